@@ -12,7 +12,7 @@ and tabulate the rest, which is small and smooth in (log nu, eta).
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Self
 
@@ -142,6 +142,8 @@ class ComPoissonLaw(CountLaw):
     """(N, 1), within `DISPERSION_RANGE`. Its type and device are those of the counts."""
     highest_rate: float = math.inf
     """The law need not be accurate above this mean, which keeps the tables short."""
+    part_of: tuple["ComPoissonLaw", Tensor | slice] | None = field(default=None, repr=False)
+    """The law from which `of_neurons` took this one, and its neurons there. Both use one table."""
 
     @cached_property
     def _top(self) -> int:
@@ -158,15 +160,21 @@ class ComPoissonLaw(CountLaw):
 
     @cached_property
     def _table(self) -> tuple[Tensor, ...]:
+        if self.part_of is not None:
+            return self.part_of[0]._table
         return self._interpolate(_tables(self.nu.dtype, self.nu.device)[0]).unbind()
 
     @cached_property
     def _derivatives(self) -> tuple[Tensor, ...]:
+        if self.part_of is not None:
+            return self.part_of[0]._derivatives
         return self._interpolate(_tables(self.nu.dtype, self.nu.device)[1]).unbind()
 
     @cached_property
     def _origins(self) -> Tensor:
         """(N, 1): where eta = 0 lies in each neuron's part of a table."""
+        if self.part_of is not None:
+            return self.part_of[0]._origins[self.part_of[1]]
         neurons = torch.arange(len(self.nu), device=self.nu.device, dtype=torch.int32)
         return neurons[:, None] * (self._top - _BOTTOM + 1) - _BOTTOM
 
@@ -193,14 +201,16 @@ class ComPoissonLaw(CountLaw):
     def log_base(self, log_factorial: Tensor) -> Tensor:
         return -self.nu * log_factorial
 
-    def dispersion_slope(self, x: Tensor, y: Tensor) -> Tensor:
-        """The derivative of `terms` in log nu. That of `log_base` is `log_base` itself."""
-        rate, log_rate, _ = self.link.evaluate(x)
+    def dispersion_terms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives in log nu of both `terms`. That of `log_base` is `log_base` itself."""
+        rate, log_rate, log_slope = self.link.evaluate(x)
         delta, (shift, height, slope) = self._look_up(log_rate, self._derivatives)
         # height's derivative in eta is g shift, which moves it from the grid point to eta.
         excess = y - rate
-        height.addcmul_(excess, shift).addcmul_(delta, slope.mul_(excess).addcmul_(rate, shift))
-        return height.addcmul_(self.nu, log_rate.mul_(y).sub_(rate))
+        slope.mul_(excess)
+        height.addcmul_(excess, shift).addcmul_(delta, torch.addcmul(slope, rate, shift))
+        value = height.addcmul_(self.nu, log_rate.mul_(y).sub_(rate))
+        return value, slope.addcmul_(self.nu, excess).mul_(log_slope)
 
     def variance(self, rate: Tensor) -> Tensor:
         delta, (slope, bend) = self._look_up(rate.log(), self._table[2:])
@@ -219,7 +229,7 @@ class ComPoissonLaw(CountLaw):
         return self.link.roughness(x).addcmul_(steps, ((rate > 0.5) & (rate < 3)).to(x.dtype))
 
     def to(self, dtype: torch.dtype) -> Self:
-        return self if dtype == self.nu.dtype else replace(self, nu=self.nu.to(dtype))
+        return self if dtype == self.nu.dtype else replace(self, nu=self.nu.to(dtype), part_of=None)
 
     def of_neurons(self, neurons: Tensor | slice) -> Self:
-        return replace(self, nu=self.nu[neurons])
+        return replace(self, nu=self.nu[neurons], part_of=(self, neurons))

@@ -6,7 +6,7 @@ It is linear in one flat vector of coefficients, beta, whose prior is Gaussian w
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class Regression:
 
     def value(self, coefficients: Tensor) -> Tensor:
         """The regression's part of the mean, as (K, N, T) or (K, N, 1)."""
-        return torch.tensordot(self.design, self.weights(coefficients), ([1], [0])).mT
+        return torch.tensordot(self.design, self.weights(coefficients), ([1], [0])).mT.contiguous()
 
     def adjoint(self, x: Tensor) -> Tensor:
         """The gradient (J, N) in the coefficients, from a gradient x (K, N, T) in the mean."""
@@ -111,10 +111,9 @@ class Mean:
     def value(self, beta: Tensor) -> Tensor:
         """The mean less its `offset`, in a shape that broadcasts against the counts."""
         tuning, *rest = self.split(beta)
-        total = self.problem.per_trial(tuning)
-        for regression, coefficients in zip(self.regressions, rest, strict=True):
-            total = total + regression.value(coefficients)
-        return total
+        parts = [x.value(each) for x, each in zip(self.regressions, rest, strict=True)]
+        # The tuning comes last, since the other parts are often much smaller than the counts.
+        return reduce(torch.add, [*parts, self.problem.per_trial(tuning)])
 
     def adjoint(self, x: Tensor) -> Tensor:
         """The gradient in beta, from a gradient x (K, N, T) in the mean."""

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pmnlv.model.count_laws import CountLaw
+Terms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From drives x and counts y to a function l(x, y) and its slope in x, as `CountLaw.terms`."""
 
 # Elements per pass: the temporaries of one pass then stay in a core's cache.
 _CHUNK = 2**15
@@ -46,16 +47,21 @@ def gauss_hermite_2d(order: int, rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return first, rho * first + rest * free, torch.outer(weights, weights).flatten()
 
 
-def in_chunks(*arrays: Tensor) -> list[tuple[Tensor, ...]]:
+def chunk_length(like: Tensor, length: int = _CHUNK) -> int:
+    """How many elements of `like` to work on at once: `length` on a CPU, and all elsewhere."""
+    return length if like.device.type == "cpu" else like.numel()
+
+
+def in_chunks(*arrays: Tensor, length: int = _CHUNK) -> list[tuple[Tensor, ...]]:
     """Arrays of one shape, each split along its first axis into pieces that suit a CPU's cache."""
-    chunks = max(1, round(arrays[0].numel() / _CHUNK)) if arrays[0].device.type == "cpu" else 1
+    chunks = max(1, round(arrays[0].numel() / chunk_length(arrays[0], length)))
     return [x.chunk(chunks) for x in arrays]
 
 
 def expected_terms(
-    law: CountLaw, y: Tensor, mean: Tensor, std: Tensor, order: int
+    terms: Terms, y: Tensor, mean: Tensor, std: Tensor, order: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """E l(x) for x ~ N(mean, std^2), with its slope and curvature; l is `law.terms`.
+    """E l(x) for x ~ N(mean, std^2), with its slope and curvature; `terms` gives l.
 
     `y`, `mean` and the three results are (trials, neurons, bins); `std` broadcasts to that.
     The slope, E l'(x), is the derivative in `mean`. The curvature, -E z l'(x) / std, is -2
@@ -69,7 +75,7 @@ def expected_terms(
     for y_k, mean_k, std_k, value_k, slope_k, curvature_k in zip(*parts, strict=True):
         for node, weight in zip(nodes, weights, strict=True):
             x = torch.add(mean_k, std_k, alpha=node) if node else mean_k
-            height, gradient = law.terms(x, y_k)
+            height, gradient = terms(x, y_k)
             value_k.add_(height, alpha=weight)
             slope_k.add_(gradient, alpha=weight)
             if node:

@@ -1,25 +1,29 @@
 """The expected log-likelihood of all counts, with as many quadrature nodes as each neuron needs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pmnlv.fit.inference.tabulation import USUAL_ENTRIES, tabulated_terms, worth_trying
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import CountLaw
 from pmnlv.model.problem import Problem
-from pmnlv.model.quadrature import expectation, expected_terms, in_chunks
+from pmnlv.model.quadrature import Terms, expected_terms
 
 # Nodes per unit of posterior variance, beyond the first two. The page "Inside the default fit"
 # shows the error that this leaves.
 _NODES_PER_VARIANCE, _MOST_NODES = 4, 24
 # The trials that are looked at to choose the nodes.
-_TRIALS_SAMPLED = 24
+_TRIALS_SAMPLED = 16
 # Picking out some neurons for a finer rule costs about as much as this many nodes of one count.
 _COST_OF_SPLIT = 60_000
+# Nodes are cheap in a table, so it gets one to spare for each of this many trials. A fit is then
+# less likely to outgrow its rule.
+_TRIALS_PER_SPARE_NODE = 200
 
 
 def working_dtype(problem: Problem, tol: float) -> torch.dtype:
@@ -38,6 +42,14 @@ def total(x: Tensor) -> Tensor:
     return x.sum(0).sum(dtype=torch.float64)
 
 
+def posterior_std(variance: Tensor, dtype: torch.dtype) -> Tensor:
+    """The root of `variance` in `dtype`, kept off zero.
+
+    The curvature is a difference over it, which rounding would otherwise swamp.
+    """
+    return variance.clamp_min(torch.finfo(dtype).eps ** 0.6).sqrt().to(dtype)
+
+
 def nodes_needed(law: CountLaw, drive: Tensor, variance: Tensor) -> np.ndarray:
     """Each neuron's Gauss-Hermite order, before rounding up, as (N,).
 
@@ -46,7 +58,7 @@ def nodes_needed(law: CountLaw, drive: Tensor, variance: Tensor) -> np.ndarray:
     ratio's cube.
     """
     roughness = law.roughness(drive[:: max(1, len(drive) // _TRIALS_SAMPLED)])
-    cubes = (roughness.pow(3).mean(0) * variance.amax(0).pow(3)).mean(1).cpu().numpy()
+    cubes = roughness.mul_(variance.amax(0).to(drive)).pow_(3).mean(0).mean(1).cpu().numpy()
     return np.minimum(2 + _NODES_PER_VARIANCE * np.nan_to_num(cubes, nan=1) ** (1 / 3), _MOST_NODES)
 
 
@@ -60,15 +72,23 @@ class Rule:
     """Those that get the finer rule."""
 
     @classmethod
-    def meeting(cls, needed: np.ndarray, like: Tensor) -> "Rule":
-        """The cheapest rule with each neuron's `needed` order, for counts `like` (K, N, T)."""
-        orders = np.maximum(np.ceil(needed).astype(int), 3)
-        most, size = int(orders.max()), like.numel() / len(orders)
+    def meeting(cls, needed: np.ndarray, like: Tensor, one_group: bool) -> "Rule":
+        """The cheapest rule with each neuron's `needed` order, for counts `like` (K, N, T).
+
+        If all trials are in `one_group`, the nodes may be needed only for a table.
+        """
+        trials, neurons, bins = like.shape
+        orders, rows = np.maximum(np.ceil(needed).astype(int), 3), trials
+        if one_group and worth_trying(trials, int(orders.min())):
+            spare = trials // _TRIALS_PER_SPARE_NODE
+            orders, rows = np.minimum(orders + spare, _MOST_NODES), USUAL_ENTRIES
+        most = int(orders.max())
 
         def cost(order: int) -> float:
             # The few are computed twice, and copied out and back at about the cost of one node.
             few = np.count_nonzero(orders > order)
-            return size * (order * len(orders) + (most + 1) * few) + _COST_OF_SPLIT * bool(few)
+            nodes = rows * (order * neurons + most * few) + trials * few
+            return bins * nodes + _COST_OF_SPLIT * bool(few)
 
         order = min(set(orders.tolist()), key=cost)
         if order == most:
@@ -82,31 +102,40 @@ class Rule:
             orders[self.neurons.cpu().numpy()] = self.finer
         return bool((np.ceil(needed) > 1.25 * orders + 0.5).any())
 
-    def expected_dispersion_slopes(
-        self, law: ComPoissonLaw, problem: Problem, drive: Tensor, std: Tensor
-    ) -> Tensor:
-        """The expected `law.dispersion_slope`, summed over each trial's bins: (K, N)."""
+    def _expected(
+        self,
+        terms_of: Callable[[Tensor | slice], Terms],
+        problem: Problem,
+        drive: Tensor,
+        std: Tensor,
+        results: int,
+    ) -> list[Tensor]:
+        """The first `results` of `expected_terms`, with zeros where no count was observed."""
 
-        def summed(law: ComPoissonLaw, y: Tensor, drive: Tensor, std: Tensor, order: int) -> Tensor:
-            parts = zip(*in_chunks(y, drive, std.expand_as(y)), strict=True)
-            return torch.cat(
-                [expectation(partial(law.dispersion_slope, y=y), x, s, order) for y, x, s in parts]
-            )
+        def part(neurons: Tensor | None, order: int) -> list[Tensor]:
+            arrays = [problem.y, drive, std]
+            y, x, s = arrays if neurons is None else (x.index_select(1, neurons) for x in arrays)
+            within = terms_of if neurons is None else lambda some: terms_of(neurons[some])
+            table = tabulated_terms(within, y, x, s, order, results)
+            return table or list(expected_terms(within(slice(None)), y, x, s, order)[:results])
 
-        slopes = summed(law, problem.y, drive, std, self.order)
-        if (few := self.neurons) is not None:
-            y, drive, std = (x.index_select(1, few) for x in (problem.y, drive, std))
-            slopes.index_copy_(1, few, summed(law.of_neurons(few), y, drive, std, self.finer))
-        return (slopes if problem.observed is None else slopes.mul_(problem.observed)).sum(2)
+        found = part(None, self.order)
+        if self.neurons is not None:
+            for whole, finer in zip(found, part(self.neurons, self.finer), strict=True):
+                whole.index_copy_(1, self.neurons, finer)
+        return [x if problem.observed is None else x.mul_(problem.observed) for x in found]
 
     def expected_terms(
         self, law: CountLaw, problem: Problem, drive: Tensor, std: Tensor
     ) -> list[Tensor]:
-        """`pmnlv.model.quadrature.expected_terms`, with zeros where no count was observed."""
-        results = expected_terms(law, problem.y, drive, std, self.order)
-        if (few := self.neurons) is not None:
-            y, drive, std = (x.index_select(1, few) for x in (problem.y, drive, std))
-            finer = expected_terms(law.of_neurons(few), y, drive, std, self.finer)
-            for result, part in zip(results, finer, strict=True):
-                result.index_copy_(1, few, part)
-        return [x if problem.observed is None else x.mul_(problem.observed) for x in results]
+        """The expected `law.terms`, its slope and its curvature, each (K, N, T)."""
+        return self._expected(lambda some: law.of_neurons(some).terms, problem, drive, std, 3)
+
+    def expected_dispersion_slopes(
+        self, law: ComPoissonLaw, problem: Problem, drive: Tensor, std: Tensor
+    ) -> Tensor:
+        """The derivative in log nu of the expected `law.terms`, summed over bins: (K, N)."""
+        (slopes,) = self._expected(
+            lambda some: law.of_neurons(some).dispersion_terms, problem, drive, std, 1
+        )
+        return slopes.sum(2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.inference.estep import Means, fit_means
-from pmnlv.fit.inference.expectations import Rule, nodes_needed, working_dtype
+from pmnlv.fit.inference.expectations import Rule, nodes_needed, posterior_std, working_dtype
 from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.posterior import KroneckerSum, rank_one
 from pmnlv.model.count_laws import CountLaw
@@ -57,24 +57,22 @@ def _estep(
     variance: Tensor,
     start: Tensor,
     tol: float,
-) -> tuple[Means, Rule]:
+) -> Means:
     """The E-step in the type of `start`, with `variance` broadcasting against (K, N, T)."""
     needed = nodes_needed(model.law, model.mean, variance) + _SPARE_NODES
-    rule, law = Rule.meeting(needed, start), model.law.to(start.dtype)
-    std = variance.clamp_min(torch.finfo(start.dtype).eps ** 0.5).sqrt().to(start.dtype)
+    rule, law = Rule.meeting(needed, start, len(variance) == 1), model.law.to(start.dtype)
     mean, nats = _FixedMean(model.mean.to(start.dtype)), tol * start.numel()
-    means = fit_means(
+    return fit_means(
         problem.to(start.dtype),
         law,
         rule,
         mean,
         posterior,
-        std,
+        posterior_std(variance, start.dtype),
         lambda curvature: lambda in_gains, in_beta: in_beta.clone(),
         (start.new_zeros(1), start),
         nats,
     )
-    return means, rule
 
 
 def infer(problem: Problem, model: Model, tol: float = _TIGHT) -> tuple[KroneckerSum, Means]:
@@ -83,7 +81,7 @@ def infer(problem: Problem, model: Model, tol: float = _TIGHT) -> tuple[Kronecke
     posterior = KroneckerSum.of(model.gain, *prior_curvature(model), groups)
     start = torch.zeros_like(problem.y, dtype=working_dtype(problem, tol))
     variance = groups.broadcast(posterior.variance)
-    return posterior, _estep(problem, model, posterior, variance, start, tol)[0]
+    return posterior, _estep(problem, model, posterior, variance, start, tol)
 
 
 def expected_counts(problem: Problem, model: Model) -> Tensor:
@@ -98,9 +96,9 @@ def expected_counts(problem: Problem, model: Model) -> Tensor:
     assumed, variance = (
         posterior.groups.broadcast(x.to(drive)) for x in (posterior.curvature, posterior.variance)
     )
-    std = variance.clamp_min(torch.finfo(drive.dtype).eps ** 0.5).sqrt()
+    std = posterior_std(variance, drive.dtype)
     curvature = Rule(5).expected_terms(model.law, problem, drive, std)[2].clamp_min_(0)
     variance = variance / (1 + variance * (curvature - assumed)).clamp_min(1e-6)
     start = (means.alpha + assumed * means.gains).to(drive.dtype)
-    drive = _estep(problem, model, posterior, variance, start, _TIGHT)[0].drive
+    drive = _estep(problem, model, posterior, variance, start, _TIGHT).drive
     return expectation(model.law.link.rate, drive, variance.sqrt(), order=16)

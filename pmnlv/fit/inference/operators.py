@@ -8,6 +8,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pmnlv.model.quadrature import in_chunks
+
+# Counts that are multiplied at once. The products' temporaries then stay in a core's cache, which
+# doubles the speed on a large recording.
+_BLOCK = 2**17
+
 
 class GroupCovariance:
     """One group's posterior covariance Sigma, as an operator on arrays (trials, N, T).
@@ -29,10 +35,12 @@ class GroupCovariance:
         by_mode = self.q.T @ x.reshape(-1, bins).T
         return (by_mode.view(-1, neurons) @ self.p).view(bins, trials, neurons)
 
-    def _unrotate(self, y: Tensor) -> Tensor:
+    def _unrotate(self, y: Tensor, out: Tensor | None = None) -> Tensor:
         bins, trials, neurons = y.shape
-        by_neuron = y.view(-1, neurons) @ self.p.T
-        return (by_neuron.view(bins, -1).T @ self.q.T).view(trials, neurons, bins)
+        by_neuron = (y.view(-1, neurons) @ self.p.T).view(bins, -1)
+        out = y.new_empty(trials, neurons, bins) if out is None else out
+        torch.mm(by_neuron.T, self.q.T, out=out.view(-1, bins))
+        return out
 
     @cached_property
     def _one_bin(self) -> Tensor:
@@ -42,11 +50,15 @@ class GroupCovariance:
         """Sigma x = P (H * (P' (x / D) Q)) Q' / D, and the trial term's part."""
         if x.shape[2] == 1 and self.trial is None:
             return (x[..., 0] @ self._one_bin)[..., None]
-        y = self._rotate(x)
-        if self.trial is None:
-            return self._unrotate(y.mul_(self.h))
-        along = (y * self.profile).sum(0) @ self.c
-        return self._unrotate(y.mul_(self.h).addcmul_(self.profile, along))
+        result = x.new_empty(x.shape)
+        for some, out in zip(*in_chunks(x, result, length=_BLOCK), strict=True):
+            y = self._rotate(some)
+            if self.trial is None:
+                self._unrotate(y.mul_(self.h), out)
+            else:
+                along = (y * self.profile).sum(0) @ self.c
+                self._unrotate(y.mul_(self.h).addcmul_(self.profile, along), out)
+        return result
 
     @property
     def noise_rows(self) -> int:

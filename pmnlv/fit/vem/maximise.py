@@ -96,11 +96,12 @@ def maximise(
             recent = [*recent, now][-max(1, min(len(trace) // _ROUNDS_PER_LOOK, _LONGEST_LOOK)) :]
             # The quadrature rule is fixed during an ascent, so that values compare.
             if point.rule.outgrown(point.needed):
+                accuracy = rise
                 break
         else:
             # No step rose. A loose E-step may have flattered this point, so look once more.
             if rise < nats or before_stall == len(trace) - 1:
                 return Maximum(point, trace, rise < max(10 * nats, _NEGLIGIBLE))
-            before_stall = len(trace)
-        point = objective.evaluate(point.x, point.solution, min(nats, rise) * _ESTEP_FRACTION / 2)
+            before_stall, accuracy = len(trace), min(nats, rise)
+        point = objective.evaluate(point.x, point.solution, accuracy * _ESTEP_FRACTION / 2)
     raise ValueError("The gain's covariance is numerically singular; try dtype='float64'.")

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.inference.estep import Means, fit_means
-from pmnlv.fit.inference.expectations import Rule, nodes_needed, working_dtype
+from pmnlv.fit.inference.expectations import Rule, nodes_needed, posterior_std, working_dtype
 from pmnlv.fit.inference.gradients import covariance_gradients, mean_gradients, private_scores
 from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.mean_step import MeanPreconditioner
@@ -256,10 +256,9 @@ class Objective:
         beta, gains = near.beta.to(dtype), near.gains.to(dtype)
         if rule is None:
             drive = mean.value(beta) + mean.offset + gains
-            rule = Rule.meeting(nodes_needed(law, drive, variance), problem.y)
+            rule = Rule.meeting(nodes_needed(law, drive, variance), problem.y, len(groups) == 1)
             del drive
-        # Below this floor, rounding would swamp the curvature, which is a difference over std.
-        std = groups.broadcast(variance.clamp_min(torch.finfo(dtype).eps ** 0.6).sqrt().to(dtype))
+        std = groups.broadcast(posterior_std(variance, dtype))
         start = beta, torch.addcmul(near.alpha.to(dtype), preconditioner.assumed, gains)
         means = fit_means(problem, law, rule, mean, q, std, preconditioner, start, tol)
         if not math.isfinite(means.value):

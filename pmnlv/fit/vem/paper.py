@@ -83,7 +83,7 @@ def expected_log_likelihood(
     mean = problem.per_trial(f) + q.M
     variance = torch.outer(chol_psi_u.square().sum(1), chol_psi_v.square().sum(1))
     law = PoissonLaw(link)
-    terms = expected_terms(law, problem.y, mean.detach(), variance.detach().sqrt(), _NODES)
+    terms = expected_terms(law.terms, problem.y, mean.detach(), variance.detach().sqrt(), _NODES)
     value, slope, curvature = map(problem.mask, terms)
     # The quadrature supplies its own derivatives: `slope` in the mean, and -`curvature` / 2 in the
     # variance. `linear` has that gradient, so adding it less its own value hands them to autograd.
