@@ -38,6 +38,8 @@ _BOTTOM = round(_LOWEST * _DENSITY)
 _POLYNOMIALS, _KNOTS = 24, 280
 # The standard deviations that a sum over y reaches. The tail is long where nu is small.
 _REACH = 16.0
+# Draws need less: this leaves out under 1e-7 of the probability.
+_REACH_OF_DRAWS = 8.0
 # Terms of the short sums, for the many narrow laws, and of the long ones.
 _FEW_TERMS, _MOST_TERMS = 48, 512
 # Above this nu, log p has a step wherever the mean passes 1 or 2, and the steps sharpen with nu.
@@ -46,9 +48,11 @@ _STEPS_FROM, _STEP_ROUGHNESS = 4.0, 0.4
 _BLOCK = 2**16
 
 
-def _support(rate: np.ndarray, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _support(
+    rate: np.ndarray, nu: np.ndarray, deviations: float = _REACH
+) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest counts that have any probability, at mean `rate`."""
-    reach = _REACH * np.sqrt(rate / nu)
+    reach = deviations * np.sqrt(rate / nu)
     return np.floor(np.maximum(rate - reach, 0)), np.ceil(rate + reach + 6 + 3 / nu)
 
 
@@ -121,8 +125,8 @@ def _draw(
     theta: np.ndarray, nu: np.ndarray, rate: np.ndarray, *, uniform: np.ndarray
 ) -> np.ndarray:
     """A count from each of (n,) laws, by inverting its distribution function at `uniform`."""
-    low, high = _support(rate, nu)
-    counts, widths = low.astype(int), 2 ** np.ceil(np.log2(high - low)).astype(int)
+    low, high = _support(rate, nu, _REACH_OF_DRAWS)
+    counts, widths = low.astype(int), (2 ** (np.ceil(2 * np.log2(high - low)) / 2)).astype(int)
     # Laws of like width are drawn together. Most start at zero, and share their factorials.
     for width in np.unique(widths):
         alike = np.flatnonzero(widths == width)

@@ -7,12 +7,27 @@ It is linear in one flat vector of coefficients, beta, whose prior is Gaussian w
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pmnlv.model.problem import Problem
 from pmnlv.model.tuning_prior import TuningPrior
+
+
+class Spectrum(NamedTuple):
+    """root' inv(Psi) root = vectors diag(values) vectors': what a trial says about coefficients.
+
+    Psi (N, N) is the covariance of a trial's mean, and root is a `Regression`'s.
+    """
+
+    values: Tensor
+    """(R,)."""
+    vectors: Tensor
+    """(R, R)."""
+    directions: Tensor
+    """inv(Psi) root vectors, (N, R)."""
 
 
 @dataclass(frozen=True)
@@ -26,12 +41,12 @@ class Regression:
     design: Tensor
     """(K, J, T), or (K, J, 1) where the regressors hold for a whole trial."""
     root: Tensor
-    """(N, N)."""
+    """(N, R), with R at most N."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(J, N), the coefficients' shape."""
-        return self.design.shape[1], len(self.root)
+        """(J, R), the coefficients' shape."""
+        return self.design.shape[1], self.root.shape[1]
 
     @cached_property
     def energies(self) -> tuple[Tensor, Tensor]:
@@ -48,24 +63,30 @@ class Regression:
         return torch.tensordot(self.design, self.weights(coefficients), ([1], [0])).mT.contiguous()
 
     def adjoint(self, x: Tensor) -> Tensor:
-        """The gradient (J, N) in the coefficients, from a gradient x (K, N, T) in the mean."""
+        """The gradient (J, R) in the coefficients, from a gradient x (K, N, T) in the mean."""
         x = x.sum(2, keepdim=True) if self.design.shape[2] == 1 else x
         return torch.tensordot(self.design, x, ([0, 2], [0, 2])) @ self.root
 
-    def log_determinant(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """What integrating out the weights adds to a log-likelihood, and its gradient.
+    def spectrum(self, precision: Tensor) -> Spectrum:
+        """The `Spectrum` for `precision` = inv(Psi)."""
+        root = self.root.to(precision)
+        solved = precision @ root
+        values, vectors = torch.linalg.eigh(root.T @ solved)
+        return Spectrum(values.clamp_min(0), vectors, solved @ vectors)
 
-        With `covariance` Psi (N, N) of a trial's mean, and e_j the first of `energies`, that is
+    def log_determinant(self, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
+        """What integrating out the weights adds to a log-likelihood, and its gradient in Psi.
+
+        With e_j the first of `energies`, that is
         -sum_j log det(I + e_j root' inv(Psi) root) / 2, as in restricted maximum likelihood.
         Without it the variance that the weights absorb would be missing from the gain. The formula
         treats the regressors as orthogonal, to each other and to the conditions.
         """
-        root, energy = self.root.to(covariance), self.energies[0].to(covariance)[:, None]
-        solved = torch.linalg.solve_ex(covariance, root)[0]
-        values, vectors = torch.linalg.eigh(root.T @ solved)
-        signal, directions = energy * values.clamp_min(0), solved @ vectors
-        gradient = (directions * (energy / (1 + signal)).sum(0)) @ directions.T
-        return signal.log1p().sum() / -2, gradient / 2
+        values, _, directions = spectrum
+        energy = self.energies[0].to(values)[:, None]
+        signal = energy * values
+        gradient = (directions * (energy / (2 + 2 * signal)).sum(0)) @ directions.T
+        return signal.log1p().sum(dtype=torch.float64) / -2, gradient
 
 
 @dataclass(frozen=True)
@@ -89,7 +110,7 @@ class Mean:
         )
 
     def split(self, beta: Tensor) -> list[Tensor]:
-        """The tuning less its centre, (C, N, T) or (C, N, 1), then each regression's (J, N)."""
+        """The tuning less its centre, (C, N, T) or (C, N, 1), then each regression's (J, R)."""
         shapes = [self.prior.rates.shape, *(torch.Size(x.shape) for x in self.regressions)]
         parts = beta.split([shape.numel() for shape in shapes]) if self.regressions else [beta]
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -53,7 +53,7 @@ def test_derivatives_match_finite_differences_of_the_series():
         high, low = (series(LINK.rate(x + s).item(), nu)[count] for s in (step, -step))
         assert law(nu).terms(x, y)[1].item() == pytest.approx((high - low) / 2 / step, rel=1e-3)
         high, low = (series(mean, nu * np.exp(s))[count] for s in (step, -step))
-        in_nu = (law(nu).dispersion_slope(x, y) + law(nu).log_base(torch.lgamma(y + 1))).item()
+        in_nu = (law(nu).dispersion_terms(x, y)[0] + law(nu).log_base(torch.lgamma(y + 1))).item()
         assert in_nu == pytest.approx((high - low) / 2 / step, abs=2e-4)
 
 

@@ -70,7 +70,7 @@ def test_expected_terms_match_scipy_and_its_differences(link):
 
     low, middle, high = (exact(0.4 + step) for step in (-1e-3, 0, 1e-3))
     got = expected_terms(
-        PoissonLaw(link), tensor([[[3.0]]]), tensor([[[0.4]]]), tensor([[[0.7]]]), 20
+        PoissonLaw(link).terms, tensor([[[3.0]]]), tensor([[[0.4]]]), tensor([[[0.7]]]), 20
     )
     expected = middle, (high - low) / 2e-3, (2 * middle - high - low) / 1e-6
     assert [float(x) for x in got] == pytest.approx(expected, rel=1e-5)

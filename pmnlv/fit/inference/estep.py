@@ -4,6 +4,8 @@ Given the posterior covariance, the ELBO is the expected log-likelihood less the
 M' inv(K) M / 2 and beta' precision beta / 2. We maximise it by Newton's method, solving for each
 step by conjugate gradients. K is never inverted: every change of M has the form Sigma r, and
 inv(K) Sigma r = r - D^2 Sigma r, so alpha = inv(K) M is carried along for free.
+
+Steps are taken in beta and the drive, mean + M, since the counts see the drive alone.
 """
 
 import math
@@ -28,7 +30,7 @@ _FIRST_RATE = 0.3
 _LONGEST_UNCHECKED = 100
 
 MeanStep = Callable[[Tensor, Tensor], Tensor]
-"""From the gradients in M and in beta to a step in beta, with M free to follow."""
+"""From the gradients in the drive and in beta to a step in beta, with the drive free to follow."""
 
 
 class LinearMean(Protocol):
@@ -59,7 +61,7 @@ class Means(NamedTuple):
 
 class _Step(NamedTuple):
     beta: Tensor
-    gains: Tensor
+    drive: Tensor
     alpha: Tensor
 
 
@@ -76,7 +78,7 @@ def _newton_step(
     gradients: tuple[Tensor, Tensor],
     tol: float,
 ) -> tuple[_Step, float]:
-    """The Newton step from `gradients` in M and beta, which are overwritten, and its rise.
+    """The Newton step from `gradients` in the drive and beta, which are overwritten, and its rise.
 
     The preconditioner is the Newton step that would be exact if the true `curvature` (K, N, T)
     were the `assumed` one, D^2.
@@ -85,21 +87,21 @@ def _newton_step(
     step, direction, rises, product = None, None, [], residual.new_ones(())
     for _ in range(_MOST_ITERATIONS):
         beta = mean_step(residual, in_beta)
-        alpha = torch.addcmul(residual, assumed, mean.value(beta), value=-1)
+        moved = mean.value(beta)
+        alpha = torch.addcmul(residual, assumed, moved, value=-1)
         gains = posterior.multiply(alpha)
-        new = _Step(beta, gains, alpha.addcmul_(assumed, gains, value=-1))
-        previous, product = product, _dot(gains, residual) + _dot(beta, in_beta)
+        alpha.addcmul_(assumed, gains, value=-1)
+        new = _Step(beta, gains.add_(moved), alpha)
+        previous, product = product, _dot(new.drive, residual) + _dot(beta, in_beta)
         if direction is not None:
             ratio = product / previous
             new = _Step(*(x.addcmul_(old, ratio) for x, old in zip(new, direction, strict=True)))
         direction = new
-        del alpha, gains, new
+        del alpha, gains, moved, new
 
-        change = (direction.gains + mean.value(direction.beta)).mul_(curvature)
-        change_beta = mean.adjoint(change) + mean.precision(direction.beta)
-        bend = _dot(direction.gains, change.add_(direction.alpha)) + _dot(
-            direction.beta, change_beta
-        )
+        change = torch.addcmul(direction.alpha, curvature, direction.drive)
+        change_beta = mean.precision(direction.beta) - mean.adjoint(direction.alpha)
+        bend = _dot(direction.drive, change) + _dot(direction.beta, change_beta)
         length = (product / bend.clamp_min(1e-6 * product)).nan_to_num_(0, 0, 0).clamp_min_(0)
         if step is None:
             step = _Step(*(x * length for x in direction))
@@ -142,40 +144,40 @@ def fit_means(
     assumed = groups.broadcast(posterior.curvature.to(alpha.dtype))
     gains = posterior.multiply(alpha)
     alpha.addcmul_(assumed, gains, value=-1)
+    drive = gains.add_(mean.value(beta)).add_(mean.offset)
     best, step, length = -math.inf, None, 1.0
 
+    def result(value: float, curvature: Tensor) -> Means:
+        gains = (drive - mean.offset).sub_(mean.value(beta))
+        return Means(value, beta, gains, alpha, drive, curvature)
+
     for remaining in reversed(range(_MOST_PASSES)):
-        drive, prior_pull = gains + (mean.value(beta) + mean.offset), mean.precision(beta)
         terms, slope, curvature = rule.expected_terms(law, problem, drive, std)
-        terms.addcmul_(gains, alpha, value=-0.5)
-        value = float(total(terms) - (beta * prior_pull).sum(dtype=torch.float64) / 2)
+        # M' alpha is drive' alpha, less the mean's part of it.
+        terms.addcmul_(drive, alpha, value=-0.5).addcmul_(mean.offset, alpha, value=0.5)
+        in_beta = mean.adjoint(alpha) - mean.precision(beta)
+        value = float(total(terms) + (beta * in_beta).sum(dtype=torch.float64) / 2)
         del terms
         if step is not None and not value >= best - tol and remaining:
             length /= 2
             beta = beta.sub(step.beta, alpha=length)
-            gains.sub_(step.gains, alpha=length), alpha.sub_(step.alpha, alpha=length)
+            drive.sub_(step.drive, alpha=length), alpha.sub_(step.alpha, alpha=length)
             continue
-        summed = groups.total(curvature)
+        summed, step = groups.total(curvature), None
         if not remaining or not value > best + tol / 10:
-            return Means(value, beta, gains, alpha, drive, summed)
-        del drive  # one array less at the peak of a large fit's memory
+            return result(value, summed)
         # A regular law's log-likelihood can curve upwards, where Newton's method would descend.
         curvature.clamp_min_(0)
-        in_beta, step = mean.adjoint(slope) - prior_pull, None
-        gradients = slope.sub_(alpha), in_beta
-        solver = preconditioner(curvature)
+        gradients, solver = (slope.sub_(alpha), in_beta), preconditioner(curvature)
         step, rise = _newton_step(mean, posterior, solver, assumed, curvature, gradients, tol)
         best, length, beta = value, 1.0, beta + step.beta
-        gains.add_(step.gains), alpha.add_(step.alpha)
-        del gradients, slope
+        drive.add_(step.drive), alpha.add_(step.alpha)
         if rise < _LONGEST_UNCHECKED * tol:
             # The quadratic model errs by about curvature x shift^3 / 6, so a short step needs
             # no new pass.
-            shift = step.gains + mean.value(step.beta)
-            fall = curvature.mul_(shift)
-            if float(_dot(fall, shift.mul_(shift.abs()))) / 6 < tol:
-                drive = gains + (mean.value(beta) + mean.offset)
-                return Means(value + rise, beta, gains, alpha, drive, summed)
-            del shift, fall
-        del curvature
+            cubes = torch.abs(step.drive, out=slope).pow_(3)
+            if float(_dot(curvature, cubes)) / 6 < tol:
+                return result(value + rise, summed)
+            del cubes
+        del gradients, slope, curvature
     raise AssertionError("The last pass always returns.")

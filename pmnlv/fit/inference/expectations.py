@@ -23,7 +23,7 @@ _TRIALS_SAMPLED = 16
 _COST_OF_SPLIT = 60_000
 # Nodes are cheap in a table, so it gets one to spare for each of this many trials. A fit is then
 # less likely to outgrow its rule.
-_TRIALS_PER_SPARE_NODE = 200
+_TRIALS_PER_SPARE_NODE, _MOST_SPARE_NODES = 250, 6
 
 
 def working_dtype(problem: Problem, tol: float) -> torch.dtype:
@@ -80,7 +80,7 @@ class Rule:
         trials, neurons, bins = like.shape
         orders, rows = np.maximum(np.ceil(needed).astype(int), 3), trials
         if one_group and worth_trying(trials, int(orders.min())):
-            spare = trials // _TRIALS_PER_SPARE_NODE
+            spare = min(trials // _TRIALS_PER_SPARE_NODE, _MOST_SPARE_NODES)
             orders, rows = np.minimum(orders + spare, _MOST_NODES), USUAL_ENTRIES
         most = int(orders.max())
 
@@ -133,9 +133,10 @@ class Rule:
 
     def expected_dispersion_slopes(
         self, law: ComPoissonLaw, problem: Problem, drive: Tensor, std: Tensor
-    ) -> Tensor:
-        """The derivative in log nu of the expected `law.terms`, summed over bins: (K, N)."""
-        (slopes,) = self._expected(
-            lambda some: law.of_neurons(some).dispersion_terms, problem, drive, std, 1
+    ) -> tuple[Tensor, Tensor]:
+        """Derivatives in log nu of each trial's expected `law.terms` (K, N), and of each neuron's
+        total curvature (N,)."""
+        value, _, curvature = self._expected(
+            lambda some: law.of_neurons(some).dispersion_terms, problem, drive, std, 3
         )
-        return slopes.sum(2)
+        return value.sum(2), curvature.sum(0).sum(1)

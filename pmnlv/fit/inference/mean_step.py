@@ -11,7 +11,7 @@ from torch import Tensor
 from pmnlv.fit.inference.estep import MeanStep
 from pmnlv.fit.inference.posterior import KroneckerSum
 from pmnlv.model.covariance import Operator
-from pmnlv.model.mean import Mean, Regression
+from pmnlv.model.mean import Mean, Regression, Spectrum
 
 
 def _tuning_covariance(mean: Mean, pooled: KroneckerSum, curvature: Tensor) -> Operator:
@@ -56,53 +56,54 @@ def _tuning_covariance(mean: Mean, pooled: KroneckerSum, curvature: Tensor) -> O
     return multiply
 
 
-def _regression_covariance(regression: Regression, pooled: KroneckerSum) -> Operator:
+def _regression_covariance(
+    regression: Regression, spectrum: Spectrum, pooled: KroneckerSum
+) -> Operator:
     """Roughly the posterior covariance of a regression's coefficients, each regressor alone."""
-    basis, root = pooled.neurons.basis[0], regression.root.to(pooled.g)
     steady, varying = regression.energies
-    rotated = basis.T @ root
-    information = rotated.T @ pooled.trial_information()[0] @ rotated
-    values, vectors = torch.linalg.eigh(information)
-    # What varies within a trial is taken to meet the counts' noise alone.
-    within = pooled.curvature[0].sum(1) @ (root @ vectors).square()
-    precision = (
-        1
-        + torch.outer(steady, values.clamp_min(0).to(steady))
-        + torch.outer(varying, within.to(steady))
-    )
-    vectors = vectors.to(steady)
+    vectors = spectrum.vectors.to(steady)
+    precision = 1 + torch.outer(steady, spectrum.values.to(steady))
+    if regression.design.shape[2] > 1:
+        # What varies within a trial is taken to meet the counts' noise alone.
+        within = pooled.curvature[0].sum(1).to(steady) @ (regression.root @ vectors).square()
+        precision += torch.outer(varying, within)
     return lambda x: (x @ vectors).div_(precision) @ vectors.T
 
 
 class MeanPreconditioner:
     """Gives a `MeanStep` for each curvature, under one posterior covariance."""
 
-    def __init__(self, mean: Mean, posterior: KroneckerSum, pooled: KroneckerSum) -> None:
+    def __init__(
+        self, mean: Mean, posterior: KroneckerSum, pooled: KroneckerSum, spectra: list[Spectrum]
+    ) -> None:
         self.mean, self.posterior, self.pooled = mean, posterior, pooled
         self.assumed = posterior.groups.broadcast(posterior.curvature.to(mean.offset))
-        self.regressions = [_regression_covariance(x, pooled) for x in mean.regressions]
+        pairs = zip(mean.regressions, spectra, strict=True)
+        self.regressions = [_regression_covariance(*pair, pooled) for pair in pairs]
 
-    def _absorbed(self, in_gains: Tensor) -> Tensor:
-        """The part of beta's gradient that a step in the gains removes: adjoint(D^2 Sigma r)."""
+    def _left(self, r: Tensor) -> Tensor:
+        """r - D^2 Sigma r: what is left of a gradient r after a step in the gains."""
+        return torch.addcmul(r, self.assumed, self.posterior.multiply(r), value=-1)
+
+    def _passed_on(self, in_drive: Tensor) -> Tensor:
+        """The part of the drive's gradient that the gains leave to beta."""
         mean, problem = self.mean, self.mean.problem
         steady = all(x.design.shape[2] == 1 for x in mean.regressions)
         if len(self.assumed) > 1 or not steady:
-            return mean.adjoint(self.posterior.multiply(in_gains).mul_(self.assumed))
+            return mean.adjoint(self._left(in_drive))
         # Trials with one covariance can be summed first, which leaves far fewer to multiply.
-        sums = [problem.sum_conditions(in_gains)]
-        sums += [torch.tensordot(x.design[..., 0], in_gains, ([0], [0])) for x in mean.regressions]
+        sums = [problem.sum_conditions(in_drive)]
+        sums += [torch.tensordot(x.design[..., 0], in_drive, ([0], [0])) for x in mean.regressions]
         stacked = torch.cat(sums) if mean.regressions else sums[0]
-        tuning, *rest = (
-            self.posterior.multiply(stacked).mul_(self.assumed).split([len(x) for x in sums])
-        )
+        tuning, *rest = self._left(stacked).split([len(x) for x in sums])
         parts = [x.sum(2) @ each.root for x, each in zip(rest, mean.regressions, strict=True)]
         return mean.join([tuning.sum(2) if problem.constant else tuning, *parts])
 
     def __call__(self, curvature: Tensor) -> MeanStep:
         covariances = [_tuning_covariance(self.mean, self.pooled, curvature), *self.regressions]
 
-        def step(in_gains: Tensor, in_beta: Tensor) -> Tensor:
-            parts = self.mean.split(in_beta - self._absorbed(in_gains))
+        def step(in_drive: Tensor, in_beta: Tensor) -> Tensor:
+            parts = self.mean.split(in_beta + self._passed_on(in_drive))
             return self.mean.join(
                 [multiply(x) for multiply, x in zip(covariances, parts, strict=True)]
             )

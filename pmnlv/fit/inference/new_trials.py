@@ -69,7 +69,7 @@ def _estep(
         mean,
         posterior,
         posterior_std(variance, start.dtype),
-        lambda curvature: lambda in_gains, in_beta: in_beta.clone(),
+        lambda curvature: lambda in_drive, in_beta: in_beta.clone(),
         (start.new_zeros(1), start),
         nats,
     )

@@ -12,7 +12,7 @@ from pmnlv.model.quadrature import in_chunks
 
 # Counts that are multiplied at once. The products' temporaries then stay in a core's cache, which
 # doubles the speed on a large recording.
-_BLOCK = 2**17
+BLOCK = 2**17
 
 
 class GroupCovariance:
@@ -51,7 +51,7 @@ class GroupCovariance:
         if x.shape[2] == 1 and self.trial is None:
             return (x[..., 0] @ self._one_bin)[..., None]
         result = x.new_empty(x.shape)
-        for some, out in zip(*in_chunks(x, result, length=_BLOCK), strict=True):
+        for some, out in zip(*in_chunks(x, result, length=BLOCK), strict=True):
             y = self._rotate(some)
             if self.trial is None:
                 self._unrotate(y.mul_(self.h), out)
@@ -118,9 +118,8 @@ class LowRankCovariance:
         self.trial = None
         if trial is not None:
             course = trial[0][:, None, None]
-            self.trial = [
-                x.to(dtype) for x in (course * (kept / root)[:, None], course * z, trial[1])
-            ]
+            parts = course * (kept / root)[:, None], (course * z).mT.flatten(0, 1), trial[1]
+            self.trial = [x.to(dtype) for x in parts]
 
     def multiply(self, x: Tensor) -> Tensor:
         """Sigma x, for x (trials, N, T)."""
@@ -131,7 +130,10 @@ class LowRankCovariance:
             y.mul_(self.own)
         else:
             kept, z, c = self.trial
-            along = ((y * kept).sum(0) - torch.einsum("tkr,tnr->kn", factors, z)) @ c
-            factors -= torch.einsum("kn,tnr->tkr", along, z)
+            along = (factors.transpose(0, 1).flatten(1) @ z).neg_()
+            for mode, weights in zip(y, kept, strict=True):  # with no array as large as y
+                along.addcmul_(mode, weights)
+            along = along @ c
+            factors -= (along @ z.T).view(trials, bins, -1).transpose(0, 1)
             y.mul_(self.own).addcmul_(kept, along)
         return (y.baddbmm_(factors, self.z.mT).view(bins, -1).T @ self.q.T).view(x.shape)

@@ -46,14 +46,16 @@ class Axis:
 
     def pullback(self, gradient: Tensor) -> Tensor:
         """Gradients (groups, n, n) in the eigenbases, as one gradient in the factor."""
-        return (self.basis @ gradient @ self.basis.mT).sum(0)
+        basis = self.basis.to(gradient)
+        return (basis @ gradient @ basis.mT).sum(0)
 
 
 class KroneckerSum:
     """The posterior covariance of each group. Its arrays are (groups, N, T).
 
     `s` (groups, N, N) is S in the neurons' eigenbasis, and `course` (T,) or (groups, T) the trial
-    term's time course, which is constant unless it has been projected.
+    term's time course, which is constant unless it has been projected. `low_rank` is W and psi,
+    where U is known to be W W' + diag(psi); products are then cheaper.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class KroneckerSum:
         groups: Groups,
         s: Tensor | None = None,
         course: Tensor | None = None,
+        low_rank: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         self.neurons, self.time, self.groups, self.s = neurons, time, groups, s
         self.curvature = neurons.curvature[..., None] * time.curvature[:, None]
@@ -74,15 +77,21 @@ class KroneckerSum:
             q = (time.basis if course is None else time.basis * course[..., None]).sum(1)
             self.trial = TrialTerm(s, q, self.g, neurons.vectors, time.vectors)
         self._operators: dict[torch.dtype, list[GroupCovariance | LowRankCovariance]] = {}
-        self.low_rank: tuple[Tensor, Tensor] | None = None
-        """W and psi, where U is known to be W W' + diag(psi); products are then cheaper."""
+        self.low_rank = low_rank
 
     @classmethod
-    def of(cls, gain: GainCovariance, a: Tensor, b: Tensor, groups: Groups) -> "KroneckerSum":
+    def of(
+        cls,
+        gain: GainCovariance,
+        a: Tensor,
+        b: Tensor,
+        groups: Groups,
+        low_rank: tuple[Tensor, Tensor] | None = None,
+    ) -> "KroneckerSum":
         """From the prior, and the curvature's factors a (N,) and b (T,)."""
         neurons = Axis(gain.u, a * groups.neuron_fractions)
         s = None if gain.s is None else neurons.basis.mT @ gain.s @ neurons.basis
-        return cls(neurons, Axis(gain.v, b * groups.bin_fractions), groups, s)
+        return cls(neurons, Axis(gain.v, b * groups.bin_fractions), groups, s, low_rank=low_rank)
 
     @cached_property
     def variance(self) -> Tensor:
@@ -103,16 +112,6 @@ class KroneckerSum:
         trace = (self.variance * self.curvature).sum((1, 2))
         return self.groups.sizes.dot(self.log_determinant() - trace) / 2
 
-    def trial_information(self) -> Tensor:
-        """What a trial says about a shift of each neuron that lasts the whole trial.
-
-        That is the (groups, N, N) matrix q' inv(I + D K D) q, in the neurons' eigenbasis.
-        """
-        if self.trial is None:
-            return torch.diag_embed((self.g * self.time.basis.sum(1)[:, None].square()).sum(2))
-        g = self.trial.g
-        return torch.diag_embed(g) - g[..., None] * self.trial.c * g[:, None]
-
     def operator(self, group: int, dtype: torch.dtype) -> GroupCovariance:
         """One group's covariance, for arrays of this type."""
         p, q, h = (x[group].to(dtype) for x in (self.neurons.dual, self.time.dual, self.h))
@@ -130,8 +129,10 @@ class KroneckerSum:
             or _RANK_COST * (self.low_rank[0].shape[1] + _FIXED_COST) > self.g.shape[1]
         ):
             return self.operator(group, dtype)
-        p, time = self.neurons.vectors[group], self.time
-        trial = None if self.trial is None else (self.trial.q[group], p @ self.trial.c[group] @ p.T)
+        time, trial = self.time, None
+        if self.trial is not None:
+            p = self.neurons.vectors[group].to(dtype)
+            trial = self.trial.q[group], p @ self.trial.c[group].to(dtype) @ p.T
         a = self.neurons.curvature[group]
         return LowRankCovariance(
             *self.low_rank, a, time.values[group], time.dual[group], trial, dtype

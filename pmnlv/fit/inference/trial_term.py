@@ -18,9 +18,10 @@ from torch import Tensor
 # The profile varies smoothly with n and j, so its singular values fall fast: this many keep the
 # variances to about five digits. Each costs N^3, where the exact sum would cost T N^3.
 _PROFILE_RANK = 8
-# With more neurons those products would take most of a fit's time and memory, so they are made in
-# float32, whose rounding is below the error of that rank.
-_MANY_NEURONS = 200
+# With more neurons those products would take most of a fit's time and memory, so they have a lower
+# rank and are made in float32. The ELBO hardly notices: an error in a variance enters the expected
+# log-likelihood and the divergence with opposite signs.
+_MANY_NEURONS, _COARSE_RANK = 200, 4
 
 
 class TrialTerm:
@@ -42,12 +43,13 @@ class TrialTerm:
 
         Their shapes are (groups, R, N), (groups, R, T) and (groups, R, T).
         """
-        bins = self.profile.shape[2]
-        if bins <= _PROFILE_RANK:
+        _, neurons, bins = self.profile.shape
+        many = neurons > _MANY_NEURONS
+        rank, dtype = (_COARSE_RANK, torch.float32) if many else (_PROFILE_RANK, self.q.dtype)
+        if bins <= rank:
             right = torch.diag_embed(torch.ones_like(self.q))
         else:
-            right = torch.linalg.svd(self.profile, full_matrices=False)[2][:, :_PROFILE_RANK]
-        dtype = torch.float32 if self.profile.shape[1] > _MANY_NEURONS else right.dtype
+            right = torch.linalg.svd(self.profile, full_matrices=False)[2][:, :rank]
         left, over_bins = (right @ x.mT for x in (self.profile, self.in_time))
         return left.to(dtype), right, over_bins.to(dtype)
 
@@ -76,11 +78,12 @@ class TrialTerm:
 
         `of_u` (groups, N) and `of_v` (groups, T) are the eigenvalues l and m, and `sizes` is
         (groups, 1, 1). Returns gradients in U, V and S, in their eigenbases, then in log a (N,)
-        and log b (T,).
+        and log b (T,), all in the type of `sizes`.
         """
-        profile, c = self.profile, self.c
+        arrays = self.profile, self.c, self.g, self.p, self.in_time, self.kept, of_u, of_v
+        profile, c, g, p, q, kept, of_u, of_v = (x.to(sizes) for x in arrays)
         overlap = (profile * of_v[:, None]) @ profile.mT
-        unexplained = (c * self.g[:, None]).neg_()  # A = I - C diag(g), so B q = profile A
+        unexplained = (c * g[:, None]).neg_()  # A = I - C diag(g), so B q = profile A
         unexplained.diagonal(dim1=1, dim2=2).add_(1)
 
         def in_v_from(diagonal: Tensor) -> Tensor:
@@ -88,37 +91,36 @@ class TrialTerm:
 
         plain = sizes / 2 * c
         in_u, in_v = plain * overlap, in_v_from(plain)
-        in_s = sizes / -2 * self.g[..., None] * unexplained
-        products = self._products
+        in_s = sizes / -2 * g[..., None] * unexplained
+        variance, products = self.variance, self._products
         del self._products  # the largest arrays of a fit, and not needed again
         if misfit is None:
             return in_u, in_v, in_s, torch.zeros_like(of_u[0]), torch.zeros_like(of_v[0])
 
-        (left, right, over_bins), (scaled, solved) = self._low_rank, products
-        rounded = misfit.to(left)
+        _, right, over_bins, scaled, solved = (x.to(c) for x in (*self._low_rank, *products))
         # profile' E profile, through the misfit's moments against each pair of time courses.
-        weighted = rounded[:, :, None] * over_bins[:, None]
+        weighted = misfit[:, :, None] * over_bins[:, None]
         mixed = (weighted @ over_bins[:, None].mT) @ scaled.transpose(1, 2)
-        inner = (scaled.flatten(1, 2).mT @ mixed.transpose(1, 2).flatten(1, 2)).to(c)
+        inner = (scaled.flatten(1, 2).mT @ mixed.transpose(1, 2).flatten(1, 2))
         del mixed
         twice = c @ inner @ c
         # The cross terms, in which E has the paper's B on one side and the trial term on the other.
         courses = (
-            (right * of_v[:, None])[:, :, None] * self.in_time[:, None] @ self.kept.mT[:, None]
+            (right * of_v[:, None])[:, :, None] * q[:, None] @ kept.mT[:, None]
         )
         by_row, cross = solved.transpose(1, 2), torch.zeros_like(solved[:, 0])
-        for r in range(left.shape[1]):
+        for r in range(right.shape[1]):
             summed = (
-                (weighted.flatten(1, 2) @ courses[:, r].to(left))
+                (weighted.flatten(1, 2) @ courses[:, r])
                 .view_as(by_row)
                 .mul_(by_row)
                 .sum(2)
             )
             cross.baddbmm_(scaled[:, r].mT, summed)
         own = (
-            (self.p.to(left)[:, None] * solved).mT @ rounded[:, None] * over_bins[:, :, None]
+            (p[:, None] * solved).mT @ misfit[:, None] * over_bins[:, :, None]
         ).sum(1)
-        own = self.kept * (own.to(c) @ self.in_time)
+        own = kept * (own @ q)
         cross_v = (of_u[..., None] * own).mT @ profile
 
         more_u = (cross + cross.mT - twice * overlap) / 2
@@ -127,10 +129,9 @@ class TrialTerm:
         in_q = (profile * twice.diagonal(dim1=1, dim2=2)[..., None] - own).sum(1)
 
         # a and b enter through D K D, and directly, since the variances are divided by D^2.
-        direct = misfit * self.variance / 2
-        through_a = (self.p @ (more_u * of_u[:, None] + more_s @ self.s) * self.p).sum(2)
-        q = self.in_time
-        through_b = (q @ (more_v * of_v[:, None] + in_q[..., None] * self.q[:, None] / 2) * q).sum(
+        direct = misfit * variance.to(c) / 2
+        through_a = (p @ (more_u * of_u[:, None] + more_s @ self.s.to(c)) * p).sum(2)
+        through_b = (q @ (more_v * of_v[:, None] + in_q[..., None] * self.q.to(c)[:, None] / 2) * q).sum(
             2
         )
         in_a, in_b = (direct.sum(2) + through_a).sum(0), (direct.sum(1) + through_b).sum(0)

@@ -31,6 +31,8 @@ _SCATTER = 1.2
 # The log Bayes factor that counts as clear evidence. It means odds of about 50 to 1, which
 # leaves a margin for having tried several spectra.
 _EVIDENCE = 4.0
+# A prior variance below this fraction of the largest is rounding error.
+_NEGLIGIBLE = 1e-10
 
 
 def _cosines(onsets: np.ndarray) -> np.ndarray:
@@ -129,6 +131,8 @@ def drift_regression(onsets: np.ndarray, residuals: Tensor, present: Tensor) -> 
     own = _drift_variances(own_power, own_noise, spectrum)
     common = _drift_variances(shared_power, shared_noise, spectrum)
     variances, axes = np.linalg.eigh(np.diag(own) + (directions * common) @ directions.T)
-    root = std[:, None] * axes * np.sqrt(variances.clip(0))
+    # Where only shared directions drift, the others would be so many idle coefficients.
+    used = variances >= _NEGLIGIBLE * variances[-1]
+    root = std[:, None] * axes[:, used] * np.sqrt(variances[used])
     design = torch.from_numpy(cosines * np.sqrt(spectrum))[..., None]
     return Regression(design.to(residuals), torch.from_numpy(root).to(residuals))

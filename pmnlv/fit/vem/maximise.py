@@ -27,6 +27,8 @@ _SETTLED = 5
 _ROUNDS_PER_LOOK, _LONGEST_LOOK = 6, 5
 # The predicted rise can be too low by about this factor.
 _OPTIMISM = 5
+# No step moves a parameter further than this; for a logarithm, that is a factor of e.
+_REACH = 1.0
 
 
 class Maximum(NamedTuple):
@@ -70,11 +72,7 @@ def maximise(
         return objective.evaluate(x, near.solution, rise * _ESTEP_FRACTION, near.rule)
 
     def restrain(point: Evaluation, step: Tensor) -> Tensor:
-        blocks, steps = objective.split(point.x), objective.split(step)
-        for name, factor in objective.factors.items():
-            steps[name] = factor.family.restrained(
-                blocks[name], steps[name], point.preconditioner.metrics[name]
-            )
+        steps = point.preconditioner.restrained(objective.split(step), _REACH)
         return torch.cat(list(steps.values()))
 
     trace: list[float] = []
@@ -84,7 +82,7 @@ def maximise(
     del start
     while point is not None:
         recent: list[list[Tensor]] = []
-        for point, rise in ascend(point, evaluate, nats / 100, 1.0, restrain):  # noqa: B020
+        for point, rise in ascend(point, evaluate, nats / 100, _REACH, restrain):  # noqa: B020
             trace.append(point.value)
             report(point.value)
             now = _identified(point.solution.gain)

@@ -22,13 +22,13 @@ from pmnlv.fit.inference.gradients import covariance_gradients, mean_gradients, 
 from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.mean_step import MeanPreconditioner
 from pmnlv.fit.inference.posterior import Axis, KroneckerSum
-from pmnlv.fit.vem.preconditioner import Preconditioner
+from pmnlv.fit.vem.preconditioner import Preconditioner, Scores
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import CountLaw, PoissonLaw
 from pmnlv.model.covariance import Family
 from pmnlv.model.gain import FACTORS, GainCovariance
 from pmnlv.model.links import Link
-from pmnlv.model.mean import Mean
+from pmnlv.model.mean import Mean, Spectrum
 from pmnlv.model.priors import (
     FactorPrior,
     bounded_log_dispersion,
@@ -39,9 +39,12 @@ from pmnlv.model.priors import (
 
 # For a smaller fraction of the trials, the curvature's misfit is not worth its part of the
 # gradient.
-_SMALL_FRACTION = 0.02
+_SMALL_FRACTION = 0.03
 # A mean this many times the largest count has no weight in any expectation.
 _HEADROOM = 4
+# With more neurons, the regressions' term is computed in the type of the large arrays. Its rounding
+# is then a few hundredths of a nat, which is far within the tolerance of so large a fit.
+_MANY_NEURONS = 500
 
 
 @dataclass
@@ -74,10 +77,10 @@ class Evaluation:
     """The quadrature order that each neuron needs here."""
     pooled: KroneckerSum
     """The posterior covariance with all trials as one group."""
-    differentiate: Callable[[], tuple[Tensor, dict[str, Tensor]]] | None = field(repr=False)
+    differentiate: Callable[[], tuple[Tensor, Scores | None]] | None = field(repr=False)
 
     @cached_property
-    def _derivatives(self) -> tuple[Tensor, dict[str, Tensor]]:
+    def _derivatives(self) -> tuple[Tensor, Scores | None]:
         """The gradient, and each trial's part of it in the neurons' private parameters."""
         assert self.differentiate is not None
         found, self.differentiate = self.differentiate(), None
@@ -181,7 +184,19 @@ class Objective:
         other._begin(blocks)
         return other
 
-    def _log_prior(self, gain: GainCovariance) -> tuple[Tensor, dict[str, Tensor]]:
+    def _spectra(self, gain: GainCovariance) -> list[Spectrum]:
+        """What a trial says about the coefficients of each regression."""
+        if not self.mean.regressions:
+            return []
+        covariance = gain.between() + self.trial_noise
+        if len(covariance) > _MANY_NEURONS:
+            covariance = covariance.to(self.mean.offset)
+        precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance)[0])
+        return [regression.spectrum(precision) for regression in self.mean.regressions]
+
+    def _log_prior(
+        self, gain: GainCovariance, spectra: list[Spectrum]
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         """The terms that depend on U, V and S alone, and their gradients in those matrices."""
         matrices = gain.factors()
         values, gradients = [], {}
@@ -194,8 +209,8 @@ class Objective:
             values.append(value)
             for name, each in zip(term, slope / sizes, strict=True):
                 gradients[name].diagonal().add_(each, alpha=1 / len(gradients[name]))
-        for regression in self.mean.regressions:
-            value, in_between = regression.log_determinant(gain.between() + self.trial_noise)
+        for regression, spectrum in zip(self.mean.regressions, spectra, strict=True):
+            value, in_between = (x.double() for x in regression.log_determinant(spectrum))
             values.append(value)
             gradients["neurons"].addcmul_(in_between, gain.v.mean())
             gradients["time"].add_((in_between * gain.u).sum(), alpha=1 / gain.v.numel())
@@ -226,27 +241,27 @@ class Objective:
             )
         )
         a, b = blocks["a"].exp(), blocks["b"].exp()
+        low_rank = self.factors["neurons"].family.low_rank(blocks["neurons"])
+        if low_rank is not None:
+            unit = self.units["neurons"]
+            low_rank = low_rank[0] * unit**0.5, low_rank[1] * unit
         try:
-            rest, in_factors = self._log_prior(gain)
-            q = KroneckerSum.of(gain, a, b, groups)
-            low_rank = self.factors["neurons"].family.low_rank(blocks["neurons"])
-            if low_rank is not None:
-                q.low_rank = (
-                    low_rank[0] * self.units["neurons"] ** 0.5,
-                    low_rank[1] * self.units["neurons"],
-                )
+            spectra = self._spectra(gain)
+            rest, in_factors = self._log_prior(gain, spectra)
+            q = KroneckerSum.of(gain, a, b, groups, low_rank)
             pooled = q if len(groups) == 1 else KroneckerSum.of(gain, a, b, groups.pooled)
             mixture = self._mixture(q, gain.v)
             variance = torch.stack([fraction * part.variance for fraction, part in mixture]).sum(0)
-            preconditioner = MeanPreconditioner(mean, q, pooled)
+            preconditioner = MeanPreconditioner(mean, q, pooled, spectra)
         except torch.linalg.LinAlgError:
             return None
         law: CountLaw = PoissonLaw(self.link)
         log_nu = None
         if "dispersion" in blocks:
-            log_nu, _ = bounded_log_dispersion(blocks["dispersion"])
+            log_nu, nu_slope = bounded_log_dispersion(blocks["dispersion"])
             law = ComPoissonLaw(self.link, log_nu.exp()[:, None].to(dtype), self.highest_rate)
-            rest += dispersion_prior(log_nu)[0]
+            nu_prior, in_nu = dispersion_prior(log_nu)
+            rest += nu_prior
         rest += law.log_base(self.log_factorials).sum()
         for fraction, part in mixture:
             rest.sub_(part.divergence(), alpha=fraction)
@@ -264,17 +279,15 @@ class Objective:
         if not math.isfinite(means.value):
             return None
 
-        def differentiate() -> tuple[Tensor, dict[str, Tensor]]:
+        def differentiate() -> tuple[Tensor, Scores | None]:
             gradients = self._covariance_gradients(blocks, gain, in_factors, mixture, means)
-            scores = {}
+            scores = None
             if isinstance(law, ComPoissonLaw):
-                scores = private_scores(gain, means.alpha)
-                each = rule.expected_dispersion_slopes(law, problem, means.drive, std)
-                scores["dispersion"] = each + law.log_base(self.log_factorials)[..., 0]
-                log_nu, slope = bounded_log_dispersion(blocks["dispersion"])
-                gradients["dispersion"] = (
-                    scores["dispersion"].sum(0) + dispersion_prior(log_nu)[1]
-                ) * slope
+                each, bend = rule.expected_dispersion_slopes(law, problem, means.drive, std)
+                each = law.log_base(self.log_factorials)[..., 0].add_(each)
+                gradients["dispersion"] = (each.sum(0) + in_nu) * nu_slope
+                own = private_scores(gain, means.alpha) | {"dispersion": each.to(dtype)}
+                scores = Scores(own, bend / means.curvature.sum((0, 2)), gradients["dispersion"])
             return torch.cat([gradients[name] for name in blocks]), scores
 
         solution = Solution(gain, log_nu, a, b, means.beta, means.gains, means.alpha)
@@ -292,21 +305,21 @@ class Objective:
         means: Means,
     ) -> dict[str, Tensor]:
         """The gradient's blocks for the factors, a and b."""
-        from_means = mean_gradients(gain, means.alpha).factors()
+        from_means = mean_gradients(gain, means.alpha, mixture[-1][1].low_rank).factors()
         sums = {name: from_priors[name].add_(from_means[name]) for name in self.factors}
         result = {name: torch.zeros_like(blocks[name]) for name in "ab"}
-        neurons = mixture[0][1].neurons
-        rotated = {name: torch.zeros_like(neurons.vectors) for name in sums if name != "time"}
+        neurons, dtype = mixture[0][1].neurons, means.alpha.dtype
+        rotated = {name: torch.zeros_like(neurons.vectors, dtype=dtype) for name in sums if name != "time"}
         for place, (fraction, part) in enumerate(mixture):
             own = covariance_gradients(
-                part, means.curvature if fraction > _SMALL_FRACTION else None
+                part, means.curvature if fraction > _SMALL_FRACTION else None, dtype
             )
             result["a"].add_(own.a, alpha=fraction), result["b"].add_(own.b, alpha=fraction)
             rotated["neurons"].add_(own.u, alpha=fraction)
             if own.s is not None:
                 rotated["trial"].add_(own.s, alpha=fraction)
             basis = part.time.basis if place else self.reml_projection.mT @ part.time.basis
-            sums["time"].add_((basis @ own.v @ basis.mT).sum(0), alpha=fraction)
+            sums["time"].add_((basis @ own.v.double() @ basis.mT).sum(0), alpha=fraction)
         for name, gradient in rotated.items():
             sums[name].add_(neurons.pullback(gradient))
         for name, factor in self.factors.items():

@@ -6,6 +6,7 @@ neuron's private variances trade against each other and against its dispersion.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,20 +20,52 @@ from pmnlv.model.priors import DISPERSION_PRECISION, FactorPrior, bounded_log_di
 _LEAST_EIGENVALUE, _LEAST_INFORMATION = 1e-12, 1e-4
 # However many conditions there are, the tuning leaves at least this fraction of the trials.
 _LEAST_FREE = 0.1
-# The mean count at which log nu moves a count's variance half as much as it does a busy neuron's.
-_HALF_RATE = 1.4
+# The curvature grows about as nu for a busy neuron, and less for a quiet one. A measured exponent
+# above this is noise.
+_MOST_EXPONENT = 1.2
+# Near its bound, the objective flattens in a dispersion as exp(-rate x), with about this rate. Its
+# curvature there is the rate times its gradient, and the second number is a floor under that.
+_SATURATION, _LEAST_CURVATURE = 3.0, 0.1
 # The largest squared correlation between a neuron's own parameters that is believed. It bounds
 # the step along a ridge.
 _MOST_CORRELATION = 0.95
 
 
-class Preconditioner:
-    """At one point, given by the `blocks` of x and the posterior `q` with a single group.
+class Scores(NamedTuple):
+    """What the counts say about each neuron's own parameters, where it has a dispersion."""
 
-    `scores` holds each trial's part (K, N) of the gradient in each neuron's own parameters: its
-    private variances in "neurons" and "trial", and its "dispersion". It is empty for Poisson
-    counts.
-    """
+    by_trial: dict[str, Tensor]
+    """Each trial's part (K, N) of the gradient in the private variances of "neurons" and "trial",
+    and in the log "dispersion"."""
+    exponent: Tensor
+    """(N,) d log(curvature) / d log(nu)."""
+    gradient: Tensor
+    """(N,) in the dispersion's block of x."""
+
+
+class _Own(NamedTuple):
+    """Each neuron's p own parameters: its private variances, and last its dispersion."""
+
+    places: dict[str, slice]
+    """Where they lie in each block."""
+    maps: Tensor
+    """(N, p, p), which decorrelate them."""
+    information: Tensor
+    """(N,) on the dispersion."""
+    follow: Tensor
+    """(N,) the step in log a that a unit step in the dispersion calls for."""
+
+    def decorrelate(self, blocks: dict[str, Tensor], transpose: bool) -> dict[str, Tensor]:
+        own = torch.stack([blocks[name][place] for name, place in self.places.items()], 1)
+        mixed = ((self.maps.mT if transpose else self.maps) * own[:, None]).sum(2)
+        blocks = blocks | {name: blocks[name].clone() for name in self.places}
+        for (name, place), column in zip(self.places.items(), mixed.T, strict=True):
+            blocks[name][place] = column
+        return blocks
+
+
+class Preconditioner:
+    """At one point, given by the `blocks` of x and the posterior `q` with a single group."""
 
     def __init__(
         self,
@@ -41,13 +74,13 @@ class Preconditioner:
         units: dict[str, float],
         q: KroneckerSum,
         mean: Mean,
-        scores: dict[str, Tensor],
+        scores: Scores | None,
     ) -> None:
-        self.scores = scores
         self.factors, self.blocks, self.units, self.q, self.mean = factors, blocks, units, q, mean
         self.trials = float(len(mean.problem.y))
         if not mean.problem.constant:
             self.trials = max(self.trials - mean.prior.absorbed, _LEAST_FREE * self.trials)
+        self.own = None if scores is None else self._own_parameters(scores)
 
     def _metric(
         self, name: str, basis: Tensor, dual: Tensor, values: Tensor, data: Tensor
@@ -86,12 +119,6 @@ class Preconditioner:
         return found
 
     @cached_property
-    def _sensitivity(self) -> Tensor:
-        """Each neuron's typical -d log(variance) / d log(nu), as (N,): from 0 if quiet to 1."""
-        rates = self.mean.prior.rates
-        return (rates / (rates + _HALF_RATE)).square().mean((0, 2)).sqrt().double()
-
-    @cached_property
     def _solvers(self) -> dict[str, Operator]:
         q, blocks = self.q, self.blocks
         solvers = {
@@ -118,57 +145,57 @@ class Preconditioner:
         solvers["b"] = lambda x: x / of_b - x.sum() / of_b.sum()  # a has the scale
         return solvers
 
-    @cached_property
-    def _own(self) -> tuple[dict[str, slice], Tensor, Tensor]:
-        """Where each neuron's p own parameters lie, maps (N, p, p) that decorrelate them, and the
-        information (N,) on its dispersion.
+    def _own_parameters(self, scores: Scores) -> _Own:
+        """The information on them is the covariance of the trials' scores.
 
-        The information is the covariance of the trials' scores. Unlike a Gaussian model's, it sees
-        that a dispersion also shows in the counts' shape, and in how variance grows with the mean.
+        Unlike a Gaussian model's, it sees that a dispersion also shows in the counts' shape, and in
+        how variance grows with the mean.
         """
-        n, places, columns, floors = len(self.q.g[0]), {}, [], []
+        n, places, slopes, floors = len(scores.gradient), {}, [], []
         for name, factor in self.factors.items():
-            if name in self.scores and (place := factor.family.private_positions(n)) is not None:
+            if name in scores.by_trial and (place := factor.family.private_positions(n)):
                 places[name] = place
-                columns.append(
-                    self.scores[name] * (self.blocks[name][place].exp() * self.units[name])
-                )
-                floors.append(1.0)  # bounds the step in a logarithm on which the data are silent
-        # Near its bound a dispersion's slope vanishes, but its step must not grow without limit.
-        columns.append(self.scores["dispersion"] * self._dispersion_slope.clamp_min(0.1).sqrt())
+                slopes.append(self.blocks[name][place].exp() * self.units[name])
+                # This bounds the step in a logarithm on which the data are silent.
+                floors.append(torch.ones_like(slopes[-1]))
+        slope = bounded_log_dispersion(self.blocks["dispersion"])[1]
         places["dispersion"] = slice(n)
-        scores = torch.stack(columns).permute(2, 0, 1)
-        scores = (scores - scores.mean(2, keepdim=True)).contiguous()
-        information = scores @ scores.mT
+        flattening = _SATURATION * scores.gradient.abs() * (1 - slope).sqrt() + _LEAST_CURVATURE
+        floors.append(DISPERSION_PRECISION * slope**2 + flattening)
+
+        centred = [scores.by_trial[name] - scores.by_trial[name].mean(0) for name in places]
+        products = torch.stack([(x * y).sum(0) for x in centred for y in centred], 1)
+        chain = torch.stack([*slopes, slope], 1)
+        information = products.view(n, len(places), -1) * chain[..., None] * chain[:, None]
         diagonal = information.diagonal(dim1=1, dim2=2)
-        diagonal.div_(_MOST_CORRELATION).add_(scores.new_tensor([*floors, DISPERSION_PRECISION]))
+        diagonal.div_(_MOST_CORRELATION).add_(torch.stack(floors, 1))
         root = diagonal.sqrt()
         lower = torch.linalg.cholesky_ex(information / root[..., None] / root[:, None])[0]
         maps = torch.linalg.inv_ex(lower)[0] * root[..., None] / root[:, None]
-        return places, maps, diagonal[:, -1]
+        follow = slope * scores.exponent.nan_to_num().clamp(0, _MOST_EXPONENT)
+        return _Own(places, maps, diagonal[:, -1], follow)
 
-    @cached_property
-    def _dispersion_slope(self) -> Tensor:
-        return bounded_log_dispersion(self.blocks["dispersion"])[1]
-
-    def _decorrelate(self, blocks: dict[str, Tensor], transpose: bool) -> dict[str, Tensor]:
-        places, maps, _ = self._own
-        own = torch.stack([blocks[name][place] for name, place in places.items()], 1)
-        mixed = ((maps.mT if transpose else maps) * own[:, None]).sum(2)
-        blocks = blocks | {name: blocks[name].clone() for name in places}
-        for (name, place), column in zip(places.items(), mixed.T, strict=True):
-            blocks[name][place] = column
-        return blocks
+    def restrained(self, step: dict[str, Tensor], reach: float) -> dict[str, Tensor]:
+        """A `step`, less what would make a factor singular or move a dispersion beyond `reach`."""
+        step = step | {
+            name: factor.family.restrained(self.blocks[name], step[name], self.metrics[name])
+            for name, factor in self.factors.items()
+        }
+        if self.own is None:
+            return step
+        # a must give up as much as the dispersion that it follows.
+        allowed = step["dispersion"].clamp(-reach, reach)
+        a = step["a"].addcmul(self.own.follow, allowed - step["dispersion"])
+        return step | {"dispersion": allowed, "a": a}
 
     def __call__(self, gradient: dict[str, Tensor]) -> dict[str, Tensor]:
         """The step for a gradient, block by block."""
-        if "dispersion" not in gradient:
+        if (own := self.own) is None:
             return {name: self._solvers[name](x) for name, x in gradient.items()}
         # A more regular neuron has more curvature, so its a must follow its dispersion.
-        follow = self._sensitivity * self._dispersion_slope
-        gradient = gradient | {"dispersion": gradient["dispersion"].addcmul(follow, gradient["a"])}
-        solvers = self._solvers | {"dispersion": lambda x: x / self._own[2]}
-        step = {name: solvers[name](x) for name, x in self._decorrelate(gradient, False).items()}
-        step = self._decorrelate(step, transpose=True)
-        step["a"].addcmul_(follow, step["dispersion"])
+        joint = gradient["dispersion"].addcmul(own.follow, gradient["a"])
+        gradient = own.decorrelate(gradient | {"dispersion": joint}, transpose=False)
+        solvers = self._solvers | {"dispersion": lambda x: x / own.information}
+        step = own.decorrelate({k: solvers[k](x) for k, x in gradient.items()}, transpose=True)
+        step["a"].addcmul_(own.follow, step["dispersion"])
         return step
