@@ -4,6 +4,7 @@ Refits to halves of the trials measure an estimate's noise (`pmnlv.analysis.resa
 refits to simulated counts measure its bias (`pmnlv.analysis.bias`).
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from pmnlv.analysis.sweep import sweep
 from pmnlv.data import SpikeCounts
 from pmnlv.data.labels import condition_index
 from pmnlv.fit.base import GainModel
+from pmnlv.fit.vem.batch import batch_size
 from pmnlv.inputs import as_spike_counts
 
 # With this many simulations, the noise in the measured bias is under a third of a standard error.
@@ -35,6 +37,8 @@ _BIAS_ERROR = 0.25
 _TRUST = 0.75
 # Refits go out in batches, but in enough of them to share among processes and to show progress.
 _BATCHES = 20
+# More refits in lockstep than this would hardly be faster.
+_LARGEST_BATCH = 40
 
 
 class Interval(NamedTuple):
@@ -158,7 +162,7 @@ class Bootstrap:
 
 
 def _work(
-    fit: GainModel, data: SpikeCounts, halves: list[np.ndarray], seed: int, batch: range | None
+    fit: GainModel, data: SpikeCounts, halves: list[np.ndarray], seed: int, batch: list[int] | None
 ) -> list[dict[str, Any]]:
     """A row for each refit in a `batch` of the halves, or for None a row for each rehearsal."""
     if batch is None:
@@ -168,6 +172,18 @@ def _work(
         resampling.for_halves(fit), [data[halves[draw]] for draw in batch]
     )
     return [{"draw": draw, "fit": refit} for draw, refit in zip(batch, refits, strict=True)]
+
+
+def _batches(fit: GainModel, data: SpikeCounts, halves: list[np.ndarray]) -> list[list[int]]:
+    """The draws that each task refits. Halves of one size go together, to run in lockstep."""
+    at_once = batch_size(fit, data[halves[0]])
+    if at_once == 1:
+        groups, size = [list(range(len(halves)))], max(len(halves) // _BATCHES, 1)
+    else:
+        lengths, size = np.array([len(half) for half in halves]), min(at_once, _LARGEST_BATCH)
+        groups = [np.flatnonzero(lengths == length).tolist() for length in np.unique(lengths)]
+    parts = (np.array_split(group, math.ceil(len(group) / size)) for group in groups)
+    return [batch.tolist() for part in parts for batch in part]
 
 
 def bootstrap(
@@ -217,19 +233,19 @@ def bootstrap(
         raise ValueError(f"A bootstrap needs at least 4 trials, not {len(data)}.")
 
     reference = resampling.with_spare_rank(resampling.for_refits(fit), data)
-    blocks, size = resampling.time_blocks(data), max(draws // _BATCHES, 1)
+    blocks = resampling.time_blocks(data)
     generators = (np.random.default_rng([seed, draw]) for draw in range(draws))
     halves = [resampling.draw_half(condition, blocks, rng) for rng in generators]
-    batches = [None, *(range(draws)[first : first + size] for first in range(0, draws, size))]
     table = sweep(
         partial(_work, reference, data, halves, seed),
-        [{"batch": batch} for batch in batches],
+        [{"batch": batch} for batch in (None, *_batches(reference, data, halves))],
         n_jobs=n_jobs,
         scheduler=scheduler,
         progress=progress,
     )
     rows = table[table["error"].isna()].to_dict("records")
     done = {int(row["draw"]): row["fit"] for row in rows if row["draw"] >= 0}
+    done = dict(sorted(done.items()))
     if len(done) < 2:
         raise ValueError(f"The refits failed: {table['error'].dropna().iloc[0]}")
     refits = list(done.values())

@@ -16,6 +16,7 @@ from pmnlv.data.labels import condition_index
 from pmnlv.fit.base import GainModel
 from pmnlv.fit.partition import Partition
 from pmnlv.fit.vem import VEM
+from pmnlv.fit.vem.batch import refit_in_batches
 from pmnlv.fit.vem.engine import VariationalModel
 from pmnlv.model.covariance import LowRank
 
@@ -55,6 +56,8 @@ def refit_each(fit: GainModel, datasets: Sequence[SpikeCounts]) -> list[GainMode
     """A refit to each data set, from the fit's own values where the estimator can do that."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the fit has already raised its doubts once
+        if isinstance(fit, VEM):
+            return list(refit_in_batches(fit, datasets))
         if isinstance(fit, VariationalModel):
             return [fit.refit(data, check=False) for data in datasets]
         return [clone(fit).fit(data) for data in datasets]

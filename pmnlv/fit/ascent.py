@@ -9,6 +9,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from pmnlv.model.lockstep import pooled, read
+
 # The lengths that are tried along one direction.
 _TRIES = 7
 # A step must deliver this fraction of the rise that its slope promises (Armijo's rule).
@@ -97,8 +99,9 @@ def ascend(
         clipped = (
             whole if restrain is None else restrain(point, stride * whole).clamp_(-reach, reach)
         )
-        numbers = point.gradient.dot(whole), point.gradient.dot(clipped), whole.abs().max()
-        predicted, slope, longest = torch.stack(numbers).tolist()
+        slopes = pooled(torch.stack([point.gradient.dot(whole), point.gradient.dot(clipped)]))
+        farthest = pooled(whole.abs().max(), torch.amax)[None]
+        predicted, slope, longest = torch.cat([slopes, farthest]).tolist()
         if history is not None and not longest <= habits.far * reach:
             history = None
             continue
@@ -124,7 +127,7 @@ def ascend(
             continue
 
         step, fall = (new.x - point.x)[None], (point.gradient - new.gradient)[None]
-        curved = float(step[0].dot(fall[0])) > _CURVED * length * slope
+        curved = read((fall[0] - _CURVED * point.gradient).dot(step[0]), torch.amin) > 0
         if length < 1 and habits.forgets:
             history = None
         if curved:

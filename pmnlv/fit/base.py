@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from os import PathLike
@@ -98,8 +99,6 @@ class GainModel(BaseEstimator, ABC):
     dtype: str = "float64"
     seed: int | None = 0
     warnings_: list[str]
-    # `refit(check=False)` clears this, for callers that make hundreds of fits.
-    _checks_moments = True
     # The memory that a fit needs, as a multiple of VEM's.
     _memory_factor = 1
 
@@ -134,7 +133,12 @@ class GainModel(BaseEstimator, ABC):
         conditions : array (trials,), optional
             A label for each trial. Trials with one label share their tuning.
         """
-        data = as_spike_counts(counts, conditions)
+        return self._fit_by(self._fit, as_spike_counts(counts, conditions), check=True)
+
+    def _fit_by(
+        self, algorithm: Callable[[Problem], Estimate], data: SpikeCounts, check: bool
+    ) -> Self:
+        """`fit`, with the estimate from `algorithm`, and with or without the moment `check`."""
         get_link(self.link)
         if self.seed is not None and (not isinstance(self.seed, Integral) or self.seed < 0):
             raise ValueError(f"seed must be None or a whole number from 0, not {self.seed!r}.")
@@ -149,24 +153,24 @@ class GainModel(BaseEstimator, ABC):
         drawn = np.random.default_rng().integers(2**31)
         self.seed_ = int(drawn if self.seed is None else self.seed)
         try:
-            self._keep(self._fit(problem), problem)
+            self._keep(algorithm(problem), problem)
             self.warnings_[:0] = diagnostics(problem, data.units)
             del problem  # the check draws a sample as large as the counts
-            if self._checks_moments:
+            if check:
                 self.check_ = moment_check(self, data)
         except BaseException:
             self.__dict__ = earlier
             raise
-        found = self._warnings()
+        found = self._warnings(check)
         self.warnings_ = [message for message, _ in found]
         for message, category in found:
-            warnings.warn(message, category, stacklevel=2)
+            warnings.warn(message, category, stacklevel=3)
         return self
 
-    def _warnings(self) -> list[tuple[str, type[Warning]]]:
+    def _warnings(self, checked: bool) -> list[tuple[str, type[Warning]]]:
         """`warnings_` so far, then any misfit and any failure to converge; each with its class."""
         found: list[tuple[str, type[Warning]]] = [(x, UserWarning) for x in self.warnings_]
-        if self._checks_moments and (misfit := check_warning(self, self.check_)):
+        if checked and (misfit := check_warning(self, self.check_)):
             found.append((misfit, MisfitWarning))
         if not self.converged_:
             message = f"{type(self).__name__} stopped before it converged"

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from pmnlv.model.lockstep import read
+
 Operator = Callable[[Tensor], Tensor]
 
 # A dense factor's prior grows with its size. A stronger one would bias the eigenvalues more.
@@ -152,7 +154,7 @@ class Dense(Family):
         change = basis.T @ step.view_as(root).float() @ root.T
         change = (change + change.T) / ((s[:, None] + s) * torch.outer(half, half))
         # The Frobenius norm bounds every eigenvalue, and in late rounds it is small.
-        if not _MOST_SHRINKAGE < float(change.norm()) < torch.inf:
+        if not _MOST_SHRINKAGE < read(change.norm(), torch.amax) < torch.inf:
             return step
         values, vectors = torch.linalg.eigh(change)
         excess = (values + _MOST_SHRINKAGE).clamp_max_(0)
@@ -221,6 +223,11 @@ class LowRank(Family):
         # Probabilistic PCA: each leading eigenvector keeps its variance above the others' mean.
         loadings = vectors[:, n - rank :] * torch.maximum(top - floor, _LEAST_LOADING * top).sqrt()
         private = (guess.diagonal() - (loadings**2).sum(1)).clamp_min(_LEAST_PRIVATE * floor)
+        return self.parameters(loadings, private)
+
+    @staticmethod
+    def parameters(loadings: Tensor, private: Tensor) -> Tensor:
+        """The theta of W (n, rank) and psi (n,); the inverse of `low_rank`."""
         return torch.cat([private.log(), loadings.flatten()])
 
     def matrix(self, theta: Tensor, n: int) -> Tensor:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pmnlv.model.arrays import room_for
 from pmnlv.model.problem import Problem
 from pmnlv.model.tuning_prior import TuningPrior
 
@@ -133,8 +134,11 @@ class Mean:
         """The mean less its `offset`, in a shape that broadcasts against the counts."""
         tuning, *rest = self.split(beta)
         parts = [x.value(each) for x, each in zip(self.regressions, rest, strict=True)]
-        # The tuning comes last, since the other parts are often much smaller than the counts.
-        return reduce(torch.add, [*parts, self.problem.per_trial(tuning)])
+        if not parts:
+            return self.problem.per_trial(tuning)
+        # The regressions are added first, since they are often much smaller than the counts.
+        y, regressions = self.problem.y, reduce(torch.add, parts)
+        return torch.add(regressions.expand_as(y), self.problem.per_trial(tuning), out=room_for(y))
 
     def adjoint(self, x: Tensor) -> Tensor:
         """The gradient in beta, from a gradient x (K, N, T) in the mean."""

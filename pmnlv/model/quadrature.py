@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pmnlv.model.arrays import empty_like, in_chunks
+
 Terms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From drives x and counts y to a function l(x, y) and its slope in x, as `CountLaw.terms`."""
 
-# Elements per pass: the temporaries of one pass then stay in a core's cache.
-_CHUNK = 2**15
 # The nodes for a count's mean and variance, which are wanted to many digits even for a large gain.
 _MOMENT_NODES = 40
 
@@ -47,17 +47,6 @@ def gauss_hermite_2d(order: int, rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return first, rho * first + rest * free, torch.outer(weights, weights).flatten()
 
 
-def chunk_length(like: Tensor, length: int = _CHUNK) -> int:
-    """How many elements of `like` to work on at once: `length` on a CPU, and all elsewhere."""
-    return length if like.device.type == "cpu" else like.numel()
-
-
-def in_chunks(*arrays: Tensor, length: int = _CHUNK) -> list[tuple[Tensor, ...]]:
-    """Arrays of one shape, each split along its first axis into pieces that suit a CPU's cache."""
-    chunks = max(1, round(arrays[0].numel() / chunk_length(arrays[0], length)))
-    return [x.chunk(chunks) for x in arrays]
-
-
 def expected_terms(
     terms: Terms, y: Tensor, mean: Tensor, std: Tensor, order: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -68,7 +57,7 @@ def expected_terms(
     times the derivative in std^2. By Stein's lemma it is also minus the second derivative in
     `mean`.
     """
-    value, slope, curvature = (torch.zeros_like(mean) for _ in range(3))
+    value, slope, curvature = (empty_like(mean).zero_() for _ in range(3))
     std = std.expand_as(mean)
     parts = in_chunks(y, mean, std, value, slope, curvature)
     nodes, weights = (x.tolist() for x in _rule(order))

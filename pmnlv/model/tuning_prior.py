@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pmnlv.model.count_laws import PoissonLaw
 from pmnlv.model.links import Link
+from pmnlv.model.lockstep import read
 from pmnlv.model.problem import Problem
 
 # The prior on a neuron's overall level is there only to keep a silent neuron finite.
@@ -116,7 +117,7 @@ class TuningPrior:
         shrunk = level + slope * (kept[0] * common + kept[1] * (parts - common)) @ basis.T
         # Linear shrinkage can overshoot below zero, so a small share of the level is the floor.
         rates = torch.maximum(shrunk, (0.05 * level + means.minimum(level)) / 3)
-        absorbed = float(kept[0].mean() + (conditions - 1) * kept[1].mean())
+        absorbed = read(kept[0].mean() + (conditions - 1) * kept[1].mean())
         information = PoissonLaw(link).information(link.inverse(rates)).mean(axes, keepdim=True)
         ratio = variance[min(1, conditions - 1)] * (exposure.mean(axes, keepdim=True) * information)
         unabsorbed = (-ratio.log1p().mean((0, 1))).exp()

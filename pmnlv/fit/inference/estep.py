@@ -17,7 +17,9 @@ from torch import Tensor
 
 from pmnlv.fit.inference.expectations import Rule, total
 from pmnlv.fit.inference.posterior import KroneckerSum
+from pmnlv.model.arrays import room_for
 from pmnlv.model.count_laws import CountLaw
+from pmnlv.model.lockstep import read
 from pmnlv.model.problem import Problem
 
 # Limits that only a degenerate problem reaches; a usual E-step makes one or two passes.
@@ -46,8 +48,8 @@ class LinearMean(Protocol):
 class Means(NamedTuple):
     """The E-step's result. Arrays are (K, N, T) unless noted."""
 
-    value: float
-    """The expected `CountLaw.terms`, less the prior terms of M and beta."""
+    value: Tensor
+    """One number: the expected `CountLaw.terms`, less the prior terms of M and beta."""
     beta: Tensor
     gains: Tensor
     """M."""
@@ -77,7 +79,7 @@ def _newton_step(
     curvature: Tensor,
     gradients: tuple[Tensor, Tensor],
     tol: float,
-) -> tuple[_Step, float]:
+) -> tuple[_Step, Tensor]:
     """The Newton step from `gradients` in the drive and beta, which are overwritten, and its rise.
 
     The preconditioner is the Newton step that would be exact if the true `curvature` (K, N, T)
@@ -85,10 +87,11 @@ def _newton_step(
     """
     residual, in_beta = gradients
     step, direction, rises, product = None, None, [], residual.new_ones(())
+    rise = residual.new_zeros(())
     for _ in range(_MOST_ITERATIONS):
         beta = mean_step(residual, in_beta)
         moved = mean.value(beta)
-        alpha = torch.addcmul(residual, assumed, moved, value=-1)
+        alpha = torch.addcmul(residual, assumed, moved, value=-1, out=room_for(residual))
         gains = posterior.multiply(alpha)
         alpha.addcmul_(assumed, gains, value=-1)
         new = _Step(beta, gains.add_(moved), alpha)
@@ -99,15 +102,16 @@ def _newton_step(
         direction = new
         del alpha, gains, moved, new
 
-        change = torch.addcmul(direction.alpha, curvature, direction.drive)
+        change = torch.addcmul(direction.alpha, curvature, direction.drive, out=room_for(residual))
         change_beta = mean.precision(direction.beta) - mean.adjoint(direction.alpha)
         bend = _dot(direction.drive, change) + _dot(direction.beta, change_beta)
         length = (product / bend.clamp_min(1e-6 * product)).nan_to_num_(0, 0, 0).clamp_min_(0)
         if step is None:
-            step = _Step(*(x * length for x in direction))
+            step = _Step(*(torch.mul(x, length, out=room_for(x)) for x in direction))
         else:
             step = _Step(*(x.addcmul_(d, length) for x, d in zip(step, direction, strict=True)))
-        rises.append(float(length * product) / 2)
+        rise = rise.addcmul(length, product, value=0.5)
+        rises.append(read(length * product) / 2)
         rate = min(rises[-1] / rises[-2], 0.7) if len(rises) > 1 else _FIRST_RATE
         if not rises[-1] * rate / (1 - rate) > max(tol, _NEWTON_ACCURACY * sum(rises)):
             break
@@ -115,7 +119,7 @@ def _newton_step(
         in_beta = torch.addcmul(in_beta, change_beta, length, value=-1)
         del change
     assert step is not None
-    return step, sum(rises)
+    return step, rise
 
 
 def fit_means(
@@ -147,8 +151,8 @@ def fit_means(
     drive = gains.add_(mean.value(beta)).add_(mean.offset)
     best, step, length = -math.inf, None, 1.0
 
-    def result(value: float, curvature: Tensor) -> Means:
-        gains = (drive - mean.offset).sub_(mean.value(beta))
+    def result(value: Tensor, curvature: Tensor) -> Means:
+        gains = torch.sub(drive, mean.offset, out=room_for(drive)).sub_(mean.value(beta))
         return Means(value, beta, gains, alpha, drive, curvature)
 
     for remaining in reversed(range(_MOST_PASSES)):
@@ -156,7 +160,8 @@ def fit_means(
         # M' alpha is drive' alpha, less the mean's part of it.
         terms.addcmul_(drive, alpha, value=-0.5).addcmul_(mean.offset, alpha, value=0.5)
         in_beta = mean.adjoint(alpha) - mean.precision(beta)
-        value = float(total(terms) + (beta * in_beta).sum(dtype=torch.float64) / 2)
+        reached = total(terms) + (beta * in_beta).sum(dtype=torch.float64) / 2
+        value = read(reached)
         del terms
         if step is not None and not value >= best - tol and remaining:
             length /= 2
@@ -165,19 +170,18 @@ def fit_means(
             continue
         summed, step = groups.total(curvature), None
         if not remaining or not value > best + tol / 10:
-            return result(value, summed)
+            return result(reached, summed)
         # A regular law's log-likelihood can curve upwards, where Newton's method would descend.
         curvature.clamp_min_(0)
         gradients, solver = (slope.sub_(alpha), in_beta), preconditioner(curvature)
         step, rise = _newton_step(mean, posterior, solver, assumed, curvature, gradients, tol)
+        del gradients, slope
         best, length, beta = value, 1.0, beta + step.beta
         drive.add_(step.drive), alpha.add_(step.alpha)
-        if rise < _LONGEST_UNCHECKED * tol:
-            # The quadratic model errs by about curvature x shift^3 / 6, so a short step needs
-            # no new pass.
-            cubes = torch.abs(step.drive, out=slope).pow_(3)
-            if float(_dot(curvature, cubes)) / 6 < tol:
-                return result(value + rise, summed)
-            del cubes
-        del gradients, slope, curvature
+        # The quadratic model errs by about curvature x shift^3 / 6, so a short step needs no new
+        # pass.
+        cubes = torch.mul(step.drive, step.drive, out=room_for(drive)).mul_(step.drive).abs_()
+        if read(torch.maximum(rise / _LONGEST_UNCHECKED, _dot(curvature, cubes) / 6)) < tol:
+            return result(reached + rise, summed)
+        del cubes, curvature
     raise AssertionError("The last pass always returns.")

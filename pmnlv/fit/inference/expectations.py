@@ -11,6 +11,7 @@ from torch import Tensor
 from pmnlv.fit.inference.tabulation import USUAL_ENTRIES, tabulated_terms, worth_trying
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import CountLaw
+from pmnlv.model.lockstep import pooled, read
 from pmnlv.model.problem import Problem
 from pmnlv.model.quadrature import Terms, expected_terms
 
@@ -32,7 +33,7 @@ def working_dtype(problem: Problem, tol: float) -> torch.dtype:
     float32 is about twice as fast. Its rounding, which grows with the counts, mostly cancels in a
     sum, and sums are finished in float64.
     """
-    typical = float(problem.y.norm()) / math.sqrt(problem.n_observed)
+    typical = read(problem.y.norm(), torch.amax) / math.sqrt(problem.n_observed)
     enough = torch.finfo(torch.float32).eps * (4 + typical) / 16 <= tol
     return torch.float32 if enough else problem.y.dtype
 
@@ -58,8 +59,10 @@ def nodes_needed(law: CountLaw, drive: Tensor, variance: Tensor) -> np.ndarray:
     ratio's cube.
     """
     roughness = law.roughness(drive[:: max(1, len(drive) // _TRIALS_SAMPLED)])
-    cubes = roughness.mul_(variance.amax(0).to(drive)).pow_(3).mean(0).mean(1).cpu().numpy()
-    return np.minimum(2 + _NODES_PER_VARIANCE * np.nan_to_num(cubes, nan=1) ** (1 / 3), _MOST_NODES)
+    cubes = (roughness * variance.amax(0).to(drive)).pow(3).mean(0).mean(1)
+    cubes = pooled(cubes, torch.amax)
+    widths = np.nan_to_num(cubes.tolist(), nan=1) ** (1 / 3)
+    return np.minimum(2 + _NODES_PER_VARIANCE * widths, _MOST_NODES)
 
 
 @dataclass(frozen=True)
@@ -108,16 +111,15 @@ class Rule:
         problem: Problem,
         drive: Tensor,
         std: Tensor,
-        results: int,
     ) -> list[Tensor]:
-        """The first `results` of `expected_terms`, with zeros where no count was observed."""
+        """`expected_terms`, with zeros where no count was observed."""
 
         def part(neurons: Tensor | None, order: int) -> list[Tensor]:
             arrays = [problem.y, drive, std]
             y, x, s = arrays if neurons is None else (x.index_select(1, neurons) for x in arrays)
             within = terms_of if neurons is None else lambda some: terms_of(neurons[some])
-            table = tabulated_terms(within, y, x, s, order, results)
-            return table or list(expected_terms(within(slice(None)), y, x, s, order)[:results])
+            table = tabulated_terms(within, y, x, s, order)
+            return table or list(expected_terms(within(slice(None)), y, x, s, order))
 
         found = part(None, self.order)
         if self.neurons is not None:
@@ -129,7 +131,7 @@ class Rule:
         self, law: CountLaw, problem: Problem, drive: Tensor, std: Tensor
     ) -> list[Tensor]:
         """The expected `law.terms`, its slope and its curvature, each (K, N, T)."""
-        return self._expected(lambda some: law.of_neurons(some).terms, problem, drive, std, 3)
+        return self._expected(lambda some: law.of_neurons(some).terms, problem, drive, std)
 
     def expected_dispersion_slopes(
         self, law: ComPoissonLaw, problem: Problem, drive: Tensor, std: Tensor
@@ -137,6 +139,6 @@ class Rule:
         """Derivatives in log nu of each trial's expected `law.terms` (K, N), and of each neuron's
         total curvature (N,)."""
         value, _, curvature = self._expected(
-            lambda some: law.of_neurons(some).dispersion_terms, problem, drive, std, 3
+            lambda some: law.of_neurons(some).dispersion_terms, problem, drive, std
         )
         return value.sum(2), curvature.sum(0).sum(1)

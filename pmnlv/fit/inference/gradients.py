@@ -15,10 +15,9 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.inference.groups import BUDGET
-from pmnlv.fit.inference.operators import BLOCK
 from pmnlv.fit.inference.posterior import Axis, KroneckerSum
+from pmnlv.model.arrays import BLOCK, in_chunks
 from pmnlv.model.gain import GainCovariance
-from pmnlv.model.quadrature import in_chunks
 
 # However large the problem, this many patterns of the misfit are kept. Each costs N^3.
 _FEWEST_PATTERNS = 4
@@ -47,8 +46,9 @@ def mean_gradients(
         scatter = (alpha[..., 0].T @ alpha[..., 0]).to(gain.u) / 2
         return GainCovariance(scatter * gain.v, (scatter * gain.u).sum().view(1, 1), scatter)
     u, v = gain.u.to(alpha), gain.v.to(alpha)
-    in_u, in_v = torch.zeros_like(u), torch.zeros_like(v)
-    for some in in_chunks(alpha, length=BLOCK)[0]:
+    in_u, in_v = alpha.new_zeros(u.shape), alpha.new_zeros(v.shape)
+    # A block has at least as many rows as neurons, or adding to in_u would outweigh its product.
+    for some in in_chunks(alpha, length=max(BLOCK, neurons**2))[0]:
         by_bin = some.permute(2, 0, 1).reshape(bins, -1)
         rows = by_bin.reshape(-1, neurons)
         in_u.addmm_(rows.T, (v @ by_bin).view_as(rows))

@@ -8,11 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pmnlv.model.quadrature import in_chunks
-
-# Counts that are multiplied at once. The products' temporaries then stay in a core's cache, which
-# doubles the speed on a large recording.
-BLOCK = 2**17
+from pmnlv.model.arrays import BLOCK, empty_like, in_chunks, room_for
 
 
 class GroupCovariance:
@@ -38,9 +34,8 @@ class GroupCovariance:
     def _unrotate(self, y: Tensor, out: Tensor | None = None) -> Tensor:
         bins, trials, neurons = y.shape
         by_neuron = (y.view(-1, neurons) @ self.p.T).view(bins, -1)
-        out = y.new_empty(trials, neurons, bins) if out is None else out
-        torch.mm(by_neuron.T, self.q.T, out=out.view(-1, bins))
-        return out
+        flat = None if out is None else out.view(-1, bins)
+        return torch.mm(by_neuron.T, self.q.T, out=flat).view(trials, neurons, bins)
 
     @cached_property
     def _one_bin(self) -> Tensor:
@@ -50,15 +45,20 @@ class GroupCovariance:
         """Sigma x = P (H * (P' (x / D) Q)) Q' / D, and the trial term's part."""
         if x.shape[2] == 1 and self.trial is None:
             return (x[..., 0] @ self._one_bin)[..., None]
-        result = x.new_empty(x.shape)
+        if x.numel() < 2 * BLOCK:
+            return self._multiply(x)
+        # In blocks that stay in a core's cache, a large recording is multiplied twice as fast.
+        result = empty_like(x)
         for some, out in zip(*in_chunks(x, result, length=BLOCK), strict=True):
-            y = self._rotate(some)
-            if self.trial is None:
-                self._unrotate(y.mul_(self.h), out)
-            else:
-                along = (y * self.profile).sum(0) @ self.c
-                self._unrotate(y.mul_(self.h).addcmul_(self.profile, along), out)
+            self._multiply(some, out)
         return result
+
+    def _multiply(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        y = self._rotate(x)
+        if self.trial is None:
+            return self._unrotate(y.mul_(self.h), out)
+        along = (y * self.profile).sum(0) @ self.c
+        return self._unrotate(y.mul_(self.h).addcmul_(self.profile, along), out)
 
     @property
     def noise_rows(self) -> int:
@@ -124,7 +124,8 @@ class LowRankCovariance:
     def multiply(self, x: Tensor) -> Tensor:
         """Sigma x, for x (trials, N, T)."""
         trials, neurons, bins = x.shape
-        y = (self.q.T @ x.reshape(-1, bins).T).view(bins, trials, neurons)
+        by_count = x.reshape(-1, bins)
+        y = torch.mm(self.q.T, by_count.T, out=room_for(by_count.T)).view(bins, trials, neurons)
         factors = y @ self.z
         if self.trial is None:
             y.mul_(self.own)
@@ -136,4 +137,5 @@ class LowRankCovariance:
             along = along @ c
             factors -= (along @ z.T).view(trials, bins, -1).transpose(0, 1)
             y.mul_(self.own).addcmul_(kept, along)
-        return (y.baddbmm_(factors, self.z.mT).view(bins, -1).T @ self.q.T).view(x.shape)
+        by_mode = y.baddbmm_(factors, self.z.mT).view(bins, -1)
+        return torch.mm(by_mode.T, self.q.T, out=room_for(by_count)).view(x.shape)

@@ -19,7 +19,9 @@ import torch
 from numpy.polynomial import polynomial
 from torch import Tensor
 
-from pmnlv.model.quadrature import Terms, chunk_length, expected_terms
+from pmnlv.model.arrays import chunk_length, empty_like
+from pmnlv.model.lockstep import fits_in_step
+from pmnlv.model.quadrature import Terms, expected_terms
 
 # The distance between knots, in units of the drive. The error is spacing^6 / 46080 times a sixth
 # derivative: under 1e-6 nats for a Poisson count of a few spikes.
@@ -35,8 +37,11 @@ USUAL_ENTRIES = 2 * 16
 
 
 def worth_trying(trials: int, order: int, entries: float = USUAL_ENTRIES) -> bool:
-    """Whether a table with this many `entries` for each cell costs less than quadrature."""
-    return entries * order + _LOOK_UP_COST * trials < 0.8 * order * trials
+    """Whether a table with this many `entries` for each cell costs less than quadrature.
+
+    Fits in lockstep make none, since their tables would differ in size.
+    """
+    return fits_in_step() == 1 and entries * order + _LOOK_UP_COST * trials < 0.8 * order * trials
 
 
 @cache
@@ -63,8 +68,10 @@ def _polynomials(terms: Terms, knots: Tensor, std: Tensor, order: int) -> Tensor
     return torch.cat([start, higher], 1)
 
 
-def _look_up(polynomials: Tensor, shift: Tensor, y: Tensor, mean: Tensor, out: list[Tensor]) -> None:
-    """Write the value, and if `out` has room the slope and curvature; all are (trials, cells)."""
+def _look_up(
+    polynomials: Tensor, shift: Tensor, y: Tensor, mean: Tensor, out: list[Tensor]
+) -> None:
+    """Write the value, slope and curvature to `out`; all are (trials, cells)."""
     knot = (mean / _SPACING).floor_()
     distance = torch.add(mean, knot, alpha=-_SPACING)
     index = knot.add_(shift).int().flatten()
@@ -75,8 +82,7 @@ def _look_up(polynomials: Tensor, shift: Tensor, y: Tensor, mean: Tensor, out: l
         for power in range(4, derivative, -1):
             c[power].addcmul_(c[power + 1], distance)
         torch.addcmul(c[derivative], c[derivative + 1], distance, out=result)
-    if len(out) == 3:
-        out[2].mul_(-2)
+    out[2].mul_(-2)
 
 
 def tabulated_terms(
@@ -85,9 +91,8 @@ def tabulated_terms(
     mean: Tensor,
     std: Tensor,
     order: int,
-    results: int = 3,
 ) -> list[Tensor] | None:
-    """The first `results` of `expected_terms`, or None if a table would not be the faster way.
+    """`expected_terms`, or None if a table would not be the faster way.
 
     `terms_of(neurons)` gives the function for the neurons with these indices. `y` and `mean` are
     (K, N, T), and `std` must be (1, N, T) for a table to apply.
@@ -103,7 +108,7 @@ def tabulated_terms(
     if not worth_trying(trials, order, 2 * sum(totals) / len(sizes)):  # also if any drive is NaN
         return None
 
-    found = [mean.new_empty(mean.shape) for _ in range(results)]
+    found = [empty_like(mean) for _ in range(3)]
     for start, total in zip(range(0, len(sizes), width), totals, strict=True):
         cells = slice(start, start + width)
         own = sizes[cells]

@@ -15,8 +15,10 @@ from pmnlv.fit.base import Estimate, GainModel
 from pmnlv.fit.matching import tuning_rows
 from pmnlv.fit.vem.maximise import Maximum, maximise
 from pmnlv.fit.vem.objective import Evaluation, Objective, Solution
+from pmnlv.fit.vem.ranks import without_idle_factors
 from pmnlv.fit.vem.selection import choose_family, revisit_smoothness
 from pmnlv.fit.vem.start import first_solution, moment_start, random_start
+from pmnlv.inputs import as_spike_counts
 from pmnlv.model.covariance import Dense, Family, LowRank
 from pmnlv.model.gain import FACTORS, GainCovariance
 from pmnlv.model.kernels import family_class, get_family
@@ -100,11 +102,11 @@ class VariationalModel(GainModel):
         from whatever onsets and covariates these counts have.
         """
         other = self._for_refit()
-        other._warm, other._checks_moments = self, check
+        other._warm = self
         try:
-            return other.fit(counts, conditions)
+            return other._fit_by(other._fit, as_spike_counts(counts, conditions), check)
         finally:
-            del other._warm, other._checks_moments
+            del other._warm
 
     def _for_refit(self) -> Self:
         """An unfitted copy, with whatever this fit chose for itself now fixed."""
@@ -179,9 +181,7 @@ class VariationalModel(GainModel):
 
         with bar:
             result, candidates = self._select_and_maximise(mean, choices, report)
-        objective = result.point.objective
-        blocks = objective.split(result.point.x)
-        structure = {k: x.family.describe(blocks[k]) for k, x in objective.factors.items()}
+        structure = result.point.objective.describe(result.point.x)
         return result, ({"candidates": candidates} if candidates else {}) | structure
 
     def _select_and_maximise(
@@ -226,7 +226,8 @@ class VariationalModel(GainModel):
         # `maximise` frees its start after one evaluation, but only if no name here still holds it.
         start = [solution]
         del solution
-        result = maximise(objective, start.pop(), tol, max_iter, report)
+        simplify = without_idle_factors if "trial" in unranked else None
+        result = maximise(objective, start.pop(), tol, max_iter, report, simplify=simplify)
 
         # 4. V's kernel was chosen beside a dense U, and another smoothness may suit the final one.
         if "time" in automatic and len(undecided) > 1:
@@ -241,7 +242,7 @@ class VariationalModel(GainModel):
         u, v, _ = solution.gain
         found = self._structure_warnings(mean.problem, structure)
         return Estimate(
-            mean.tuning(solution.beta), u, v, result.converged, result.trace, structure, found
+            mean.tuning(solution.beta), u, v, result.converged, result.trace.tolist(), structure, found
         )
 
     def _structure_warnings(self, problem: Problem, structure: dict[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from pmnlv.fit.ascent import ascend
 from pmnlv.fit.vem.objective import Evaluation, Objective, Solution
 from pmnlv.model.gain import GainCovariance
+from pmnlv.model.lockstep import read
 
 # A rise, in nats, too small to matter when rounding stops the ascent short of `tol`.
 _NEGLIGIBLE = 0.05
@@ -33,7 +34,8 @@ _REACH = 1.0
 
 class Maximum(NamedTuple):
     point: Evaluation
-    trace: list[float]
+    trace: Tensor
+    """The objective after each round."""
     converged: bool
 
 
@@ -47,9 +49,8 @@ def _identified(gain: GainCovariance) -> list[Tensor]:
 
 def _change(old: list[Tensor], new: list[Tensor]) -> float:
     """The largest relative change, in the Frobenius norm."""
-    return float(
-        torch.stack([(x - y).norm() / y.norm() for x, y in zip(new, old, strict=True)]).max()
-    )
+    changes = [(x - y).norm() / y.norm() for x, y in zip(new, old, strict=True)]
+    return read(torch.stack(changes).max())
 
 
 def maximise(
@@ -60,11 +61,13 @@ def maximise(
     report: Callable[[float], None] = lambda value: None,
     *,
     abandon_below: float = -math.inf,
+    simplify: Callable[[Evaluation, float], Objective | None] | None = None,
 ) -> Maximum:
     """Raise the objective until under `tol` nats per count are predicted to remain.
 
     The factors must have settled too, since on sparse counts they move far for a tenth of a
     nat. The search is abandoned once the value `abandon_below` is plainly out of reach.
+    After each round, `simplify(point, predicted rise)` may give a smaller objective to go on with.
     """
     nats, settled = tol * objective.n_observed, _SETTLED * tol**0.5
 
@@ -75,7 +78,7 @@ def maximise(
         steps = point.preconditioner.restrained(objective.split(step), _REACH)
         return torch.cat(list(steps.values()))
 
-    trace: list[float] = []
+    trace: list[Tensor] = []
     before_stall = -1
     slack = _FROM_SOLUTION if start.gains.ndim else _FROM_GUESS
     point = objective.evaluate(objective.first, start, slack * objective.n_observed)
@@ -83,14 +86,18 @@ def maximise(
     while point is not None:
         recent: list[list[Tensor]] = []
         for point, rise in ascend(point, evaluate, nats / 100, _REACH, restrain):  # noqa: B020
-            trace.append(point.value)
+            trace.append(point.own_value)
             report(point.value)
             now = _identified(point.solution.gain)
+            if simplify is not None and (smaller := simplify(point, rise)) is not None:
+                # The two objectives do not compare, so the trace starts again.
+                objective, accuracy, trace, before_stall = smaller, rise, [], -1
+                break
             if rise < nats and (not recent or _change(recent[0], now) < settled):
-                return Maximum(point, trace, True)
+                return Maximum(point, torch.stack(trace), True)
             hopeless = recent and point.value + _OPTIMISM * rise < abandon_below
             if len(trace) >= max_iter or hopeless:
-                return Maximum(point, trace, False)
+                return Maximum(point, torch.stack(trace), False)
             recent = [*recent, now][-max(1, min(len(trace) // _ROUNDS_PER_LOOK, _LONGEST_LOOK)) :]
             # The quadrature rule is fixed during an ascent, so that values compare.
             if point.rule.outgrown(point.needed):
@@ -99,7 +106,8 @@ def maximise(
         else:
             # No step rose. A loose E-step may have flattered this point, so look once more.
             if rise < nats or before_stall == len(trace) - 1:
-                return Maximum(point, trace, rise < max(10 * nats, _NEGLIGIBLE))
+                return Maximum(point, torch.stack(trace), rise < max(10 * nats, _NEGLIGIBLE))
             before_stall, accuracy = len(trace), min(nats, rise)
-        point = objective.evaluate(point.x, point.solution, accuracy * _ESTEP_FRACTION / 2)
+        x = point.x if point.objective is objective else objective.first
+        point = objective.evaluate(x, point.solution, accuracy * _ESTEP_FRACTION / 2)
     raise ValueError("The gain's covariance is numerically singular; try dtype='float64'.")

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,11 +24,13 @@ from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.mean_step import MeanPreconditioner
 from pmnlv.fit.inference.posterior import Axis, KroneckerSum
 from pmnlv.fit.vem.preconditioner import Preconditioner, Scores
+from pmnlv.model.arrays import room_for
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import CountLaw, PoissonLaw
 from pmnlv.model.covariance import Family
 from pmnlv.model.gain import FACTORS, GainCovariance
 from pmnlv.model.links import Link
+from pmnlv.model.lockstep import read
 from pmnlv.model.mean import Mean, Spectrum
 from pmnlv.model.priors import (
     FactorPrior,
@@ -71,6 +74,8 @@ class Evaluation:
     objective: "Objective"
     x: Tensor
     value: float
+    own_value: Tensor
+    """`value` is the mean of this over fits in lockstep, and otherwise the same."""
     solution: Solution
     rule: Rule
     needed: np.ndarray
@@ -125,11 +130,11 @@ class Objective:
         _, neurons, bins = problem.y.shape
         self.link, self.groups, self.n_observed = link, Groups.of(problem), problem.n_observed
         self.log_factorials = problem.log_factorials
-        self.highest_rate = _HEADROOM * (float(problem.y.max()) + 1)
+        self.highest_rate = _HEADROOM * (read(problem.y.max(), torch.amax) + 1)
         self.mean = mean.to(working_dtype(problem, tol))
 
         # A count with mean r says about r / (1 + r) as much about the gain as a large one.
-        counts = max(1.0, float((problem.exposure * prior.rates / (1 + prior.rates)).sum()))
+        counts = max(1.0, read((problem.exposure * prior.rates / (1 + prior.rates)).sum()))
         sizes = {"neurons": (neurons, counts), "time": (bins, counts), "trial": (neurons, counts)}
         self.factors = {name: FactorPrior(x, *sizes[name]) for name, x in families.items()}
 
@@ -147,7 +152,7 @@ class Objective:
 
         # Each family works near unit scale, so that one limit on steps suits every block.
         matrices = start.gain.factors()
-        self.units = {name: float(matrices[name].diagonal().mean()) for name in families}
+        self.units = {name: read(matrices[name].diagonal().mean()) for name in families}
         blocks = {name: x.start(matrices[name] / self.units[name]) for name, x in families.items()}
         if start.log_nu is not None:
             blocks["dispersion"] = free_log_dispersion(start.log_nu)
@@ -161,6 +166,11 @@ class Objective:
         """The blocks of x, by name."""
         return dict(zip(self.sizes, x.split(list(self.sizes.values())), strict=True))
 
+    def describe(self, x: Tensor) -> dict[str, dict[str, Any]]:
+        """Each factor's `Family.describe` at x."""
+        blocks = self.split(x)
+        return {name: each.family.describe(blocks[name]) for name, each in self.factors.items()}
+
     def resumed(self, point: Evaluation) -> "Objective":
         """This objective, starting at `point`."""
         other = copy(self)
@@ -168,18 +178,25 @@ class Objective:
         return other
 
     def switched(
-        self, point: Evaluation, families: dict[str, Family], guess: GainCovariance | None = None
+        self,
+        point: Evaluation,
+        families: dict[str, Family],
+        guess: GainCovariance | None = None,
+        starts: dict[str, Tensor] | None = None,
     ) -> "Objective":
         """This objective with other `families` for some factors, starting near `point`.
 
-        With a `guess`, every factor starts near that instead.
+        With a `guess`, every factor starts near that instead. Those in `starts` start from
+        exactly the parameters given there.
         """
         other, blocks = copy(self), self.split(point.x)
         other.factors = {
             k: replace(x, family=families.get(k, x.family)) for k, x in self.factors.items()
         }
         for name, matrix in (guess or point.solution.gain).factors().items():
-            if guess is not None or name in families:
+            if starts is not None and name in starts:
+                blocks[name] = starts[name]
+            elif guess is not None or name in families:
                 blocks[name] = other.factors[name].family.start(matrix / self.units[name])
         other._begin(blocks)
         return other
@@ -265,7 +282,7 @@ class Objective:
         rest += law.log_base(self.log_factorials).sum()
         for fraction, part in mixture:
             rest.sub_(part.divergence(), alpha=fraction)
-        if not math.isfinite(value := float(rest)):
+        if not math.isfinite(read(rest)):
             return None
 
         beta, gains = near.beta.to(dtype), near.gains.to(dtype)
@@ -274,9 +291,10 @@ class Objective:
             rule = Rule.meeting(nodes_needed(law, drive, variance), problem.y, len(groups) == 1)
             del drive
         std = groups.broadcast(posterior_std(variance, dtype))
-        start = beta, torch.addcmul(near.alpha.to(dtype), preconditioner.assumed, gains)
+        alpha = near.alpha.to(dtype)
+        start = beta, torch.addcmul(alpha, preconditioner.assumed, gains, out=room_for(alpha))
         means = fit_means(problem, law, rule, mean, q, std, preconditioner, start, tol)
-        if not math.isfinite(means.value):
+        if not math.isfinite(value := read(own_value := rest + means.value)):
             return None
 
         def differentiate() -> tuple[Tensor, Scores | None]:
@@ -293,7 +311,7 @@ class Objective:
         solution = Solution(gain, log_nu, a, b, means.beta, means.gains, means.alpha)
         needed = nodes_needed(law, means.drive, variance)
         return Evaluation(
-            self, x, value + means.value, solution, rule, needed, pooled, differentiate
+            self, x, value, own_value, solution, rule, needed, pooled, differentiate
         )
 
     def _covariance_gradients(

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.vem.factor_analysis import JointAnalysis, JointFactors, Scatter, factor_analysis
-from pmnlv.fit.vem.objective import Evaluation
+from pmnlv.fit.vem.objective import Evaluation, Objective
+from pmnlv.model.covariance import Diagonal, LowRank
 from pmnlv.model.gain import GainCovariance
 
 # With fewer trials than this, the BIC would charge less than pure noise can gain.
@@ -21,6 +22,8 @@ _FEWEST_TRIALS = 20
 # A private variance starts at no less than this fraction of the pilot's whole variance, since the
 # fit raises one that is near zero only slowly.
 _LEAST_PRIVATE = 0.04
+# The strongest factor of pure noise gains up to this many nats for each of its parameters.
+_NOISE_GAIN = 1.0
 
 
 def penalty_per_parameter(trials: int) -> float:
@@ -156,3 +159,32 @@ def choose_two_ranks(pilot: Evaluation, penalty: float) -> tuple[dict[str, int],
     found = _best_split(analysis, room)
     ranks = {"neurons": found.common.shape[1], "trial": found.between_only.shape[1]}
     return ranks, _as_gain(pilot, analysis, found)
+
+
+def without_idle_factors(point: Evaluation, rise: float) -> Objective | None:
+    """The objective without those factors of S that gain no more than noise would, if any do.
+
+    A rough pilot's pseudo-data hold faint echoes of the strong factors, which hundreds of neurons
+    make clear enough to count. In the fit itself an echo fades into noise, and then takes most of
+    the rounds to settle. Nothing is judged while the `rise` still predicted, in nats, is more than
+    a factor of noise would gain.
+    """
+    objective = point.objective
+    factor, theta = objective.factors["trial"], objective.split(point.x)["trial"]
+    parts = factor.family.low_rank(theta)
+    if parts is None or not parts[0].numel() or rise > _NOISE_GAIN * factor.n:
+        return None
+    # In the metric's basis, a trial's mean has covariance diag(1 + values). Each factor has some
+    # share of the variance along its own direction, and so a ratio to what is there without it.
+    loadings, metric = parts[0], point.preconditioner.metrics["trial"]
+    scaled = metric.basis.T @ loadings / (1 + metric.values[:, None]).sqrt()
+    shares, rotation = torch.linalg.eigh(scaled.T @ scaled)
+    ratios = shares / (1 - shares).clamp_min(1e-12)
+    gains = len(objective.mean.problem.y) / 2 * (ratios - ratios.log1p())
+    idle = int((gains < _NOISE_GAIN * (factor.n - len(gains) + 1)).sum())
+    if not idle:
+        return None
+    weak, kept = (loadings @ rotation).split([idle, len(gains) - idle], 1)
+    family = LowRank(kept.shape[1]) if kept.numel() else Diagonal()
+    fewer = family.parameters(kept, parts[1] + weak.square().sum(1))
+    return objective.switched(point, {"trial": family}, starts={"trial": fewer})

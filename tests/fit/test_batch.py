@@ -1,0 +1,106 @@
+"""Refits in lockstep, against the same refits made one at a time."""
+
+import numpy as np
+import pytest
+import torch
+
+from pmnlv import KTM, VEM, LowRank, Matern32, Partition, Periodic, SpikeCounts, simulate
+from pmnlv.fit.vem import batch
+from pmnlv.model.kernels import Kernel
+from pmnlv.model.lockstep import fits_in_step, read, together
+
+
+def recording(bins=6):
+    counts = simulate(n_neurons=8, n_bins=bins, n_trials=60).counts
+    return SpikeCounts(counts, np.arange(60) % 3)
+
+
+def halves(data, n, size=30):
+    return [data[np.random.default_rng(seed).permutation(60)[:size]] for seed in range(n)]
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The size of each batch that ran in lockstep."""
+    sizes = []
+
+    def counted(fit, *stacked):
+        sizes.append(len(stacked[0]))
+        return together(fit, *stacked)
+
+    monkeypatch.setattr(batch, "together", counted)
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("bins", "options"),
+    [
+        (6, {}),
+        (1, {}),
+        (6, {"link": "exp", "tuning": "constant", "dtype": "float32"}),
+        (6, {"neurons": "low-rank", "time": "matern52", "start": "random"}),
+        (6, {"neurons": "diagonal", "time": Periodic(nugget=True), "link": "softplus"}),
+        (6, {"neurons": Matern32(nugget=True, scales=True), "time": LowRank(2)}),
+        (6, {"neurons": "auto", "time": "auto"}),
+    ],
+)
+def test_refits_in_lockstep_equal_single_ones(bins, options, batches):
+    data = recording(bins)
+    fit = VEM(**options).fit(data)
+    datasets = halves(data, 4)
+    found = batch.refit_in_batches(fit, datasets)
+    assert batches == [4]
+    for got, half in zip(found, datasets, strict=True):
+        alone = fit.refit(half, check=False)
+        assert got.converged_ and got.get_params() == alone.get_params()
+        assert vars(got).keys() == vars(alone).keys()
+        assert got.objective_[-1] == pytest.approx(alone.objective_[-1], abs=0.1)
+        for name in ("neuron_covariance_", "time_covariance_", "tuning_"):
+            one, other = getattr(got, name), getattr(alone, name)
+            assert np.linalg.norm(one - other) < 0.02 * np.linalg.norm(other), name
+        for axis in ("neurons", "time"):
+            one, other = (dict(x.structure_[axis]) for x in (got, alone))
+            assert one.pop("family") == other.pop("family")
+            assert one == pytest.approx(other, rel=0.05)
+
+
+def test_data_sets_that_cannot_share_a_batch_keep_their_places(batches):
+    data = recording()
+    fit, datasets = VEM().fit(data), halves(data, 6)
+    gaps = datasets[1].counts.astype(float)
+    gaps[0, 0] = np.nan
+    datasets[1] = datasets[1].replace(counts=gaps)
+    datasets.insert(3, data[np.flatnonzero(data.conditions < 2)[:30]])
+    datasets.insert(0, data[:41])
+    found = batch.refit_in_batches(fit, datasets)
+    assert batches == [5]
+    expected = [fit.refit(x, check=False).objective_[-1] for x in datasets]
+    assert [x.objective_[-1] for x in found] == pytest.approx(expected, abs=0.1)
+
+
+def test_a_batch_that_does_not_converge_is_refitted_one_by_one(batches):
+    data = recording()
+    fit = VEM().fit(data).set_params(max_iter=2)
+    with pytest.warns(match="before it converged"):
+        found = batch.refit_in_batches(fit, halves(data, 4))
+    assert batches == [4] and not any(x.converged_ for x in found)
+
+
+def test_only_small_fits_of_the_default_vem_run_in_lockstep():
+    class Exponential(Kernel):
+        def correlation(self, d, shape):
+            return torch.exp(-d / shape[0])
+
+    data, large = recording(), SpikeCounts(np.zeros((300, 100, 50)))
+    assert batch.batch_size(VEM(), data) > 4 and batch.batch_size(VEM(), large) == 1
+    for other in (VEM("matrix-normal"), VEM(time=Exponential()), Partition(), KTM()):
+        assert batch.batch_size(other, data) == 1
+
+
+def test_a_batch_reads_one_number_for_all_its_fits():
+    def scaled(x):
+        return x * read(x.sum(), torch.amax) + read(x[0]) * fits_in_step()
+
+    rows = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
+    assert torch.equal(together(scaled, rows), rows * 7 + 2 * 2)
+    assert torch.equal(scaled(rows[0]), rows[0] * 3 + 1)
