@@ -23,6 +23,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gammaln
 from torch import Tensor
 
+from pmnlv.model.arrays import BLOCK, in_chunks
 from pmnlv.model.count_laws import CountLaw
 
 # Below this range the law is nearly geometric, and above it a neuron is nearly a clock.
@@ -45,7 +46,7 @@ _FEW_TERMS, _MOST_TERMS = 48, 512
 # Above this nu, log p has a step wherever the mean passes 1 or 2, and the steps sharpen with nu.
 _STEPS_FROM, _STEP_ROUGHNESS = 4.0, 0.4
 # Probabilities held at once while sampling; they then stay in a core's cache.
-_BLOCK = 2**16
+_MOST_PROBABILITIES = 2**16
 
 
 def _support(
@@ -130,7 +131,7 @@ def _draw(
     # Laws of like width are drawn together. Most start at zero, and share their factorials.
     for width in np.unique(widths):
         alike = np.flatnonzero(widths == width)
-        for i in np.array_split(alike, math.ceil(len(alike) * width / _BLOCK)):
+        for i in np.array_split(alike, math.ceil(len(alike) * width / _MOST_PROBABILITIES)):
             y = np.arange(width)[:, None] + (low[i] if low[i].any() else 0)
             logits = y * theta[i] - gammaln(y + 1) * nu[i]
             totals = np.exp(logits - logits.max(0)).cumsum(0)
@@ -221,6 +222,11 @@ class ComPoissonLaw(CountLaw):
         return rate / (self.nu + slope + delta * bend)
 
     def sample(self, x: Tensor, rng: np.random.Generator) -> np.ndarray:
+        # A draw needs a dozen temporaries, so many trials are drawn a few at a time.
+        pieces = in_chunks(x, length=BLOCK)[0] if x.ndim > 2 else [x]
+        return np.concatenate([self._sample(piece, rng) for piece in pieces])
+
+    def _sample(self, x: Tensor, rng: np.random.Generator) -> np.ndarray:
         rate, log_rate, _ = self.link.evaluate(x)
         delta, (shift, _, slope) = self._look_up(log_rate, self._table[:3])
         theta = self.nu * log_rate.clamp_min(_NO_RATE) + shift + delta * slope

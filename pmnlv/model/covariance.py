@@ -223,11 +223,6 @@ class LowRank(Family):
         # Probabilistic PCA: each leading eigenvector keeps its variance above the others' mean.
         loadings = vectors[:, n - rank :] * torch.maximum(top - floor, _LEAST_LOADING * top).sqrt()
         private = (guess.diagonal() - (loadings**2).sum(1)).clamp_min(_LEAST_PRIVATE * floor)
-        return self.parameters(loadings, private)
-
-    @staticmethod
-    def parameters(loadings: Tensor, private: Tensor) -> Tensor:
-        """The theta of W (n, rank) and psi (n,); the inverse of `low_rank`."""
         return torch.cat([private.log(), loadings.flatten()])
 
     def matrix(self, theta: Tensor, n: int) -> Tensor:

@@ -61,7 +61,7 @@ def test_refits_in_lockstep_equal_single_ones(bins, options, batches):
         for axis in ("neurons", "time"):
             one, other = (dict(x.structure_[axis]) for x in (got, alone))
             assert one.pop("family") == other.pop("family")
-            assert one == pytest.approx(other, rel=0.05)
+            assert one == pytest.approx(other, rel=0.05, abs=0.01)  # a nugget may be near 0
 
 
 def test_data_sets_that_cannot_share_a_batch_keep_their_places(batches):

@@ -1,5 +1,6 @@
 """The gains of new trials under a fitted model, and the counts that they lead us to expect."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from pmnlv.fit.inference.estep import Means, fit_means
 from pmnlv.fit.inference.expectations import Rule, nodes_needed, posterior_std, working_dtype
 from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.posterior import KroneckerSum, rank_one
+from pmnlv.model.arrays import BLOCK, in_chunks
 from pmnlv.model.count_laws import CountLaw
 from pmnlv.model.gain import GainCovariance
 from pmnlv.model.problem import Problem
@@ -47,7 +49,9 @@ class _FixedMean(NamedTuple):
 def prior_curvature(model: Model) -> tuple[Tensor, Tensor]:
     """The a (N,) and b (T,) of the curvature that the model expects before it sees the counts."""
     std = model.gain.variance().sqrt().to(model.mean)
-    return rank_one(expectation(model.law.information, model.mean, std, order=3).mean(0).double())
+    pieces = in_chunks(model.mean, length=BLOCK)[0]
+    sums = (expectation(model.law.information, x, std, order=3).sum(0) for x in pieces)
+    return rank_one(reduce(torch.add, sums).double() / len(model.mean))
 
 
 def _estep(

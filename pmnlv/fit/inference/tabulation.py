@@ -103,7 +103,7 @@ def tabulated_terms(
     y, mean, std = y.flatten(1), mean.flatten(1), std.flatten()
     first = (mean.amin(0) / _SPACING).floor_()
     sizes = (mean.amax(0) / _SPACING).floor_().sub_(first).add_(2)
-    width = chunk_length(mean, _CELLS)
+    width = _CELLS if mean.device.type == "cpu" else len(sizes)
     totals = torch.stack([x.sum() for x in sizes.split(width)]).tolist()
     if not worth_trying(trials, order, 2 * sum(totals) / len(sizes)):  # also if any drive is NaN
         return None

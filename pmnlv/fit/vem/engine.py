@@ -15,7 +15,6 @@ from pmnlv.fit.base import Estimate, GainModel
 from pmnlv.fit.matching import tuning_rows
 from pmnlv.fit.vem.maximise import Maximum, maximise
 from pmnlv.fit.vem.objective import Evaluation, Objective, Solution
-from pmnlv.fit.vem.ranks import without_idle_factors
 from pmnlv.fit.vem.selection import choose_family, revisit_smoothness
 from pmnlv.fit.vem.start import first_solution, moment_start, random_start
 from pmnlv.inputs import as_spike_counts
@@ -226,8 +225,7 @@ class VariationalModel(GainModel):
         # `maximise` frees its start after one evaluation, but only if no name here still holds it.
         start = [solution]
         del solution
-        simplify = without_idle_factors if "trial" in unranked else None
-        result = maximise(objective, start.pop(), tol, max_iter, report, simplify=simplify)
+        result = maximise(objective, start.pop(), tol, max_iter, report)
 
         # 4. V's kernel was chosen beside a dense U, and another smoothness may suit the final one.
         if "time" in automatic and len(undecided) > 1:

@@ -61,13 +61,11 @@ def maximise(
     report: Callable[[float], None] = lambda value: None,
     *,
     abandon_below: float = -math.inf,
-    simplify: Callable[[Evaluation, float], Objective | None] | None = None,
 ) -> Maximum:
     """Raise the objective until under `tol` nats per count are predicted to remain.
 
     The factors must have settled too, since on sparse counts they move far for a tenth of a
     nat. The search is abandoned once the value `abandon_below` is plainly out of reach.
-    After each round, `simplify(point, predicted rise)` may give a smaller objective to go on with.
     """
     nats, settled = tol * objective.n_observed, _SETTLED * tol**0.5
 
@@ -89,10 +87,6 @@ def maximise(
             trace.append(point.own_value)
             report(point.value)
             now = _identified(point.solution.gain)
-            if simplify is not None and (smaller := simplify(point, rise)) is not None:
-                # The two objectives do not compare, so the trace starts again.
-                objective, accuracy, trace, before_stall = smaller, rise, [], -1
-                break
             if rise < nats and (not recent or _change(recent[0], now) < settled):
                 return Maximum(point, torch.stack(trace), True)
             hopeless = recent and point.value + _OPTIMISM * rise < abandon_below
@@ -108,6 +102,5 @@ def maximise(
             if rise < nats or before_stall == len(trace) - 1:
                 return Maximum(point, torch.stack(trace), rise < max(10 * nats, _NEGLIGIBLE))
             before_stall, accuracy = len(trace), min(nats, rise)
-        x = point.x if point.objective is objective else objective.first
-        point = objective.evaluate(x, point.solution, accuracy * _ESTEP_FRACTION / 2)
+        point = objective.evaluate(point.x, point.solution, accuracy * _ESTEP_FRACTION / 2)
     raise ValueError("The gain's covariance is numerically singular; try dtype='float64'.")

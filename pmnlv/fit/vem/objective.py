@@ -178,25 +178,18 @@ class Objective:
         return other
 
     def switched(
-        self,
-        point: Evaluation,
-        families: dict[str, Family],
-        guess: GainCovariance | None = None,
-        starts: dict[str, Tensor] | None = None,
+        self, point: Evaluation, families: dict[str, Family], guess: GainCovariance | None = None
     ) -> "Objective":
         """This objective with other `families` for some factors, starting near `point`.
 
-        With a `guess`, every factor starts near that instead. Those in `starts` start from
-        exactly the parameters given there.
+        With a `guess`, every factor starts near that instead.
         """
         other, blocks = copy(self), self.split(point.x)
         other.factors = {
             k: replace(x, family=families.get(k, x.family)) for k, x in self.factors.items()
         }
         for name, matrix in (guess or point.solution.gain).factors().items():
-            if starts is not None and name in starts:
-                blocks[name] = starts[name]
-            elif guess is not None or name in families:
+            if guess is not None or name in families:
                 blocks[name] = other.factors[name].family.start(matrix / self.units[name])
         other._begin(blocks)
         return other

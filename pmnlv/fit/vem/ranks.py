@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.vem.factor_analysis import JointAnalysis, JointFactors, Scatter, factor_analysis
-from pmnlv.fit.vem.objective import Evaluation, Objective
-from pmnlv.model.covariance import Diagonal, LowRank
+from pmnlv.fit.vem.objective import Evaluation
 from pmnlv.model.gain import GainCovariance
 
 # With fewer trials than this, the BIC would charge less than pure noise can gain.
@@ -22,13 +21,23 @@ _FEWEST_TRIALS = 20
 # A private variance starts at no less than this fraction of the pilot's whole variance, since the
 # fit raises one that is near zero only slowly.
 _LEAST_PRIVATE = 0.04
-# The strongest factor of pure noise gains up to this many nats for each of its parameters.
-_NOISE_GAIN = 1.0
+# A combination of regressors that is this small beside the largest has no effect to remove.
+_IDLE = 1e-4
 
 
 def penalty_per_parameter(trials: int) -> float:
     """The BIC's penalty, log(trials) / 2 nats, with whole trials as the observations."""
     return math.log(max(trials, _FEWEST_TRIALS)) / 2
+
+
+def _regressors(pilot: Evaluation) -> Tensor:
+    """An orthonormal basis (K, J) for the trials' means of the covariates and the drift."""
+    mean = pilot.objective.mean
+    columns = [x.design.mean(2).double() for x in mean.regressions]
+    if not columns:
+        return pilot.x.new_zeros(len(mean.problem.y), 0)
+    basis, sizes, _ = torch.linalg.svd(torch.cat(columns, 1), full_matrices=False)
+    return basis[:, : min(int((sizes > _IDLE * sizes[0]).sum()), len(basis) // 2)]
 
 
 def _pseudo_data(pilot: Evaluation) -> Tensor:
@@ -40,6 +49,13 @@ def _pseudo_data(pilot: Evaluation) -> Tensor:
         # What a rough pilot leaves of the tuning would pass for one more factor.
         means = problem.by_condition(problem.mask(pseudo)) / problem.exposure.clamp_min(1)
         pseudo -= problem.mask(problem.per_trial(means).expand_as(pseudo))
+    if (regressors := _regressors(pilot).to(pseudo)).numel():
+        # With more neurons than trials, a dense pilot takes over the covariates and the drift too.
+        # They are removed, and what is left is scaled up to its former variance.
+        steady, (trials, removed) = _steady_course(pilot).to(pseudo), regressors.shape
+        along = pseudo @ steady
+        left = (along - regressors @ (regressors.T @ along)) * (trials / (trials - removed)) ** 0.5
+        pseudo.addcmul_((left - along)[..., None], steady)
     # A neuron with no spike has no noise here, only an echo of the other neurons' gains, and that
     # would pass for a factor too.
     return pseudo.mul_(problem.y.sum((0, 2))[:, None] > 0)
@@ -89,7 +105,8 @@ def _within_and_between(pilot: Evaluation) -> tuple[Scatter, Scatter]:
     # The least eigenvalue is the zero that was left by removing the steady course.
     within = _scatter(pseudo, q.neurons.values.median(), values[1:].clamp_min(0), vectors[:, 1:])
     means = (pseudo @ steady.to(pseudo)).double()
-    return within, Scatter(means.T @ means / len(means), len(means), q.time.curvature.sum())
+    samples = len(means) - _regressors(pilot).shape[1]
+    return within, Scatter(means.T @ means / len(means), samples, q.time.curvature.sum())
 
 
 def _best_split(analysis: JointAnalysis, most_common: int) -> JointFactors:
@@ -159,32 +176,3 @@ def choose_two_ranks(pilot: Evaluation, penalty: float) -> tuple[dict[str, int],
     found = _best_split(analysis, room)
     ranks = {"neurons": found.common.shape[1], "trial": found.between_only.shape[1]}
     return ranks, _as_gain(pilot, analysis, found)
-
-
-def without_idle_factors(point: Evaluation, rise: float) -> Objective | None:
-    """The objective without those factors of S that gain no more than noise would, if any do.
-
-    A rough pilot's pseudo-data hold faint echoes of the strong factors, which hundreds of neurons
-    make clear enough to count. In the fit itself an echo fades into noise, and then takes most of
-    the rounds to settle. Nothing is judged while the `rise` still predicted, in nats, is more than
-    a factor of noise would gain.
-    """
-    objective = point.objective
-    factor, theta = objective.factors["trial"], objective.split(point.x)["trial"]
-    parts = factor.family.low_rank(theta)
-    if parts is None or not parts[0].numel() or rise > _NOISE_GAIN * factor.n:
-        return None
-    # In the metric's basis, a trial's mean has covariance diag(1 + values). Each factor has some
-    # share of the variance along its own direction, and so a ratio to what is there without it.
-    loadings, metric = parts[0], point.preconditioner.metrics["trial"]
-    scaled = metric.basis.T @ loadings / (1 + metric.values[:, None]).sqrt()
-    shares, rotation = torch.linalg.eigh(scaled.T @ scaled)
-    ratios = shares / (1 - shares).clamp_min(1e-12)
-    gains = len(objective.mean.problem.y) / 2 * (ratios - ratios.log1p())
-    idle = int((gains < _NOISE_GAIN * (factor.n - len(gains) + 1)).sum())
-    if not idle:
-        return None
-    weak, kept = (loadings @ rotation).split([idle, len(gains) - idle], 1)
-    family = LowRank(kept.shape[1]) if kept.numel() else Diagonal()
-    fewer = family.parameters(kept, parts[1] + weak.square().sum(1))
-    return objective.switched(point, {"trial": family}, starts={"trial": fewer})
