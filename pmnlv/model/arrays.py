@@ -1,4 +1,4 @@
-"""Cutting and allocating arrays as large as the counts, so that memory does not slow a CPU."""
+"""Cutting, allocating and rounding large arrays, so that they do not slow a CPU."""
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ CHUNK, BLOCK = 2**15, 2**17
 _LARGE = 2**22
 # A call costs fits in lockstep more, so their chunk is as long as this many single fits' chunks.
 _FITS_PER_CHUNK = 4
+# Above this many rows, factorising a matrix takes a good part of a fit's time.
+_MANY_ROWS = 500
 
 
 def chunk_length(like: Tensor, length: int = CHUNK) -> int:
@@ -43,3 +45,12 @@ def empty_like(like: Tensor) -> Tensor:
     """A contiguous empty array, from `room_for` if it is large."""
     room = room_for(like)
     return like.new_empty(like.shape) if room is None else room
+
+
+def rounded_if_large(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """A `matrix` with very many rows in `dtype`, the type of the counts; any other as it is.
+
+    In float32 its factorisations take half as long. Their rounding is small beside the tolerance of
+    so large a fit, which grows with the number of counts.
+    """
+    return matrix.to(dtype) if len(matrix) > _MANY_ROWS else matrix

@@ -14,6 +14,7 @@ and tabulate the rest, which is small and smooth in (log nu, eta).
 import math
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -134,7 +135,10 @@ def _draw(
         for i in np.array_split(alike, math.ceil(len(alike) * width / _MOST_PROBABILITIES)):
             y = np.arange(width)[:, None] + (low[i] if low[i].any() else 0)
             logits = y * theta[i] - gammaln(y + 1) * nu[i]
-            totals = np.exp(logits - logits.max(0)).cumsum(0)
+            # Single precision is ample for a draw, and its exponential is several times faster.
+            totals = np.exp(logits - logits.max(0), dtype=np.float32).astype(float)
+            for below, row in pairwise(totals):  # ten times as fast as cumsum along this axis
+                row += below
             counts[i] += (totals < uniform[i] * totals[-1]).sum(0)
     return counts
 

@@ -29,7 +29,7 @@ _SPACING = 0.5
 # A is read from a count this large, so that the rounding of B does not swamp it.
 _LARGE_COUNT = 1024.0
 # Cells that are tabulated together; their polynomials then stay in a core's cache.
-_CELLS = 1024
+_CELLS = 2048
 # Looking one count up costs about as much as this many quadrature nodes.
 _LOOK_UP_COST = 1.5
 # A usual cell has about this many knots, and each is computed for two counts.
@@ -74,9 +74,9 @@ def _look_up(
     """Write the value, slope and curvature to `out`; all are (trials, cells)."""
     knot = (mean / _SPACING).floor_()
     distance = torch.add(mean, knot, alpha=-_SPACING)
-    index = knot.add_(shift).int().flatten()
-    found = [row.index_select(0, index).view(mean.shape) for row in polynomials.flatten(0, 1)]
-    c = [of_b.addcmul_(y, of_a) for of_b, of_a in zip(found[:6], found[6:], strict=True)]
+    index = knot.add_(shift).long().flatten().expand(*polynomials.shape[:2], -1)
+    of_b, of_a = polynomials.gather(2, index).unflatten(2, mean.shape)
+    c = of_b.addcmul_(y, of_a).unbind()
     # Horner's rule, repeated: sweep j leaves the j-th derivative over j! in c[j].
     for derivative, result in enumerate(out):
         for power in range(4, derivative, -1):

@@ -17,7 +17,7 @@ _SETTLED = 0.01
 # A private variance keeps this fraction of its row's variance, so that we can divide by it.
 _LEAST_PRIVATE = 0.01
 # Above this many rows, a whole eigendecomposition in every round would take much of a fit's time.
-_MANY_ROWS = 500
+_MANY_ROWS = 150
 # Rounds of EM for two covariances together. Its likelihood only ranks the candidates, and the
 # fit itself then refines the loadings.
 _JOINT_ROUNDS = 25

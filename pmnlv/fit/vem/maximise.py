@@ -23,9 +23,10 @@ _FROM_GUESS, _FROM_SOLUTION = 3e-4, 3e-5
 # The objective falls as the square of a relative error in the factors, so they have settled when
 # they move by under this multiple of sqrt(tol).
 _SETTLED = 5
-# A long fit is a slow one, where a single short step proves little. It is judged over one round
-# for each `_ROUNDS_PER_LOOK` so far, up to `_LONGEST_LOOK`.
-_ROUNDS_PER_LOOK, _LONGEST_LOOK = 6, 5
+# A fit that lingers within `_NEAR` tolerances of its end is a slow one, where a single short step
+# proves little. It is judged over one round for each `_ROUNDS_PER_LOOK` that it has spent there, up
+# to `_LONGEST_LOOK`.
+_NEAR, _ROUNDS_PER_LOOK, _LONGEST_LOOK = 30, 5, 5
 # The predicted rise can be too low by about this factor.
 _OPTIMISM = 5
 # No step moves a parameter further than this; for a logarithm, that is a factor of e.
@@ -77,7 +78,7 @@ def maximise(
         return torch.cat(list(steps.values()))
 
     trace: list[Tensor] = []
-    before_stall = -1
+    before_stall, lingered = -1, 0
     slack = _FROM_SOLUTION if start.gains.ndim else _FROM_GUESS
     point = objective.evaluate(objective.first, start, slack * objective.n_observed)
     del start
@@ -92,7 +93,8 @@ def maximise(
             hopeless = recent and point.value + _OPTIMISM * rise < abandon_below
             if len(trace) >= max_iter or hopeless:
                 return Maximum(point, torch.stack(trace), False)
-            recent = [*recent, now][-max(1, min(len(trace) // _ROUNDS_PER_LOOK, _LONGEST_LOOK)) :]
+            lingered += rise < _NEAR * nats
+            recent = [*recent, now][-max(1, min(lingered // _ROUNDS_PER_LOOK, _LONGEST_LOOK)) :]
             # The quadrature rule is fixed during an ascent, so that values compare.
             if point.rule.outgrown(point.needed):
                 accuracy = rise

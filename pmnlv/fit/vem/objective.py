@@ -24,7 +24,7 @@ from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.mean_step import MeanPreconditioner
 from pmnlv.fit.inference.posterior import Axis, KroneckerSum
 from pmnlv.fit.vem.preconditioner import Preconditioner, Scores
-from pmnlv.model.arrays import room_for
+from pmnlv.model.arrays import room_for, rounded_if_large
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import CountLaw, PoissonLaw
 from pmnlv.model.covariance import Family
@@ -45,9 +45,6 @@ from pmnlv.model.priors import (
 _SMALL_FRACTION = 0.03
 # A mean this many times the largest count has no weight in any expectation.
 _HEADROOM = 4
-# With more neurons, the regressions' term is computed in the type of the large arrays. Its rounding
-# is then a few hundredths of a nat, which is far within the tolerance of so large a fit.
-_MANY_NEURONS = 500
 
 
 @dataclass
@@ -198,9 +195,7 @@ class Objective:
         """What a trial says about the coefficients of each regression."""
         if not self.mean.regressions:
             return []
-        covariance = gain.between() + self.trial_noise
-        if len(covariance) > _MANY_NEURONS:
-            covariance = covariance.to(self.mean.offset)
+        covariance = rounded_if_large(gain.between() + self.trial_noise, self.mean.offset.dtype)
         precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance)[0])
         return [regression.spectrum(precision) for regression in self.mean.regressions]
 

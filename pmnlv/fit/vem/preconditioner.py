@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.inference.posterior import Axis, KroneckerSum
+from pmnlv.model.arrays import rounded_if_large
 from pmnlv.model.covariance import Metric, Operator
 from pmnlv.model.mean import Mean
 from pmnlv.model.priors import DISPERSION_PRECISION, FactorPrior, bounded_log_dispersion
@@ -108,11 +109,12 @@ class Preconditioner:
         if q.trial is not None:
             # A trial measures its own gain with precision g in each of the neurons' modes.
             root = q.trial.g[0].sqrt()
-            values, vectors = torch.linalg.eigh(root[:, None] * q.trial.s[0] * root)
-            values = values.clamp_min(_LEAST_EIGENVALUE)
+            signal = root[:, None] * q.trial.s[0] * root
+            values, vectors = torch.linalg.eigh(rounded_if_large(signal, self.mean.offset.dtype))
+            values = values.double().clamp_min(_LEAST_EIGENVALUE)
             basis, dual = (
-                (q.neurons.basis[0] * root) @ vectors,
-                (q.neurons.dual[0] / root) @ vectors,
+                (x.to(vectors) @ vectors).double()
+                for x in (q.neurons.basis[0] * root, q.neurons.dual[0] / root)
             )
             kept = 1 / (1 + values)
             found["trial"] = self._metric("trial", basis, dual, values, torch.outer(kept, kept))
