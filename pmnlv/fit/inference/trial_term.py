@@ -101,25 +101,16 @@ class TrialTerm:
         # profile' E profile, through the misfit's moments against each pair of time courses.
         weighted = misfit[:, :, None] * over_bins[:, None]
         mixed = (weighted @ over_bins[:, None].mT) @ scaled.transpose(1, 2)
-        inner = (scaled.flatten(1, 2).mT @ mixed.transpose(1, 2).flatten(1, 2))
+        inner = scaled.flatten(1, 2).mT @ mixed.transpose(1, 2).flatten(1, 2)
         del mixed
         twice = c @ inner @ c
         # The cross terms, in which E has the paper's B on one side and the trial term on the other.
-        courses = (
-            (right * of_v[:, None])[:, :, None] * q[:, None] @ kept.mT[:, None]
-        )
+        courses = (right * of_v[:, None])[:, :, None] * q[:, None] @ kept.mT[:, None]
         by_row, cross = solved.transpose(1, 2), torch.zeros_like(solved[:, 0])
         for r in range(right.shape[1]):
-            summed = (
-                (weighted.flatten(1, 2) @ courses[:, r])
-                .view_as(by_row)
-                .mul_(by_row)
-                .sum(2)
-            )
+            summed = (weighted.flatten(1, 2) @ courses[:, r]).view_as(by_row).mul_(by_row).sum(2)
             cross.baddbmm_(scaled[:, r].mT, summed)
-        own = (
-            (p[:, None] * solved).mT @ misfit[:, None] * over_bins[:, :, None]
-        ).sum(1)
+        own = ((p[:, None] * solved).mT @ misfit[:, None] * over_bins[:, :, None]).sum(1)
         own = kept * (own @ q)
         cross_v = (of_u[..., None] * own).mT @ profile
 
@@ -131,8 +122,8 @@ class TrialTerm:
         # a and b enter through D K D, and directly, since the variances are divided by D^2.
         direct = misfit * variance.to(c) / 2
         through_a = (p @ (more_u * of_u[:, None] + more_s @ self.s.to(c)) * p).sum(2)
-        through_b = (q @ (more_v * of_v[:, None] + in_q[..., None] * self.q.to(c)[:, None] / 2) * q).sum(
-            2
-        )
+        through_b = (
+            q @ (more_v * of_v[:, None] + in_q[..., None] * self.q.to(c)[:, None] / 2) * q
+        ).sum(2)
         in_a, in_b = (direct.sum(2) + through_a).sum(0), (direct.sum(1) + through_b).sum(0)
         return in_u + more_u, in_v + more_v, in_s + more_s, in_a, in_b

@@ -240,7 +240,13 @@ class VariationalModel(GainModel):
         u, v, _ = solution.gain
         found = self._structure_warnings(mean.problem, structure)
         return Estimate(
-            mean.tuning(solution.beta), u, v, result.converged, result.trace.tolist(), structure, found
+            mean.tuning(solution.beta),
+            u,
+            v,
+            result.converged,
+            result.trace.tolist(),
+            structure,
+            found,
         )
 
     def _structure_warnings(self, problem: Problem, structure: dict[str, Any]) -> list[str]:

@@ -298,9 +298,7 @@ class Objective:
 
         solution = Solution(gain, log_nu, a, b, means.beta, means.gains, means.alpha)
         needed = nodes_needed(law, means.drive, variance)
-        return Evaluation(
-            self, x, value, own_value, solution, rule, needed, pooled, differentiate
-        )
+        return Evaluation(self, x, value, own_value, solution, rule, needed, pooled, differentiate)
 
     def _covariance_gradients(
         self,
@@ -315,7 +313,9 @@ class Objective:
         sums = {name: from_priors[name].add_(from_means[name]) for name in self.factors}
         result = {name: torch.zeros_like(blocks[name]) for name in "ab"}
         neurons, dtype = mixture[0][1].neurons, means.alpha.dtype
-        rotated = {name: torch.zeros_like(neurons.vectors, dtype=dtype) for name in sums if name != "time"}
+        rotated = {
+            name: torch.zeros_like(neurons.vectors, dtype=dtype) for name in sums if name != "time"
+        }
         for place, (fraction, part) in enumerate(mixture):
             own = covariance_gradients(
                 part, means.curvature if fraction > _SMALL_FRACTION else None, dtype
