@@ -4,7 +4,6 @@ Refits to halves of the trials measure an estimate's noise (`pmnlv.analysis.resa
 refits to simulated counts measure its bias (`pmnlv.analysis.bias`).
 """
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -24,7 +23,7 @@ from pmnlv.analysis.sweep import sweep
 from pmnlv.data import SpikeCounts
 from pmnlv.data.labels import condition_index
 from pmnlv.fit.base import GainModel
-from pmnlv.fit.vem.batch import batch_size
+from pmnlv.fit.vem.batch import batches
 from pmnlv.inputs import as_spike_counts
 
 # With this many simulations, the noise in the measured bias is under a third of a standard error.
@@ -35,10 +34,8 @@ _BIAS_ERROR = 0.25
 # How far the halves' variance is raised toward a larger one from simulations. Going all the way
 # would widen an interval whenever a few simulations happened to scatter.
 _TRUST = 0.75
-# Refits go out in batches, but in enough of them to share among processes and to show progress.
-_BATCHES = 20
-# More refits in lockstep than this would hardly be faster.
-_LARGEST_BATCH = 40
+# Single refits go out a few at a time, in enough tasks to share among processes and show progress.
+_TASKS = 20
 
 
 class Interval(NamedTuple):
@@ -174,16 +171,12 @@ def _work(
     return [{"draw": draw, "fit": refit} for draw, refit in zip(batch, refits, strict=True)]
 
 
-def _batches(fit: GainModel, data: SpikeCounts, halves: list[np.ndarray]) -> list[list[int]]:
-    """The draws that each task refits. Halves of one size go together, to run in lockstep."""
-    at_once = batch_size(fit, data[halves[0]])
-    if at_once == 1:
-        groups, size = [list(range(len(halves)))], max(len(halves) // _BATCHES, 1)
-    else:
-        lengths, size = np.array([len(half) for half in halves]), min(at_once, _LARGEST_BATCH)
-        groups = [np.flatnonzero(lengths == length).tolist() for length in np.unique(lengths)]
-    parts = (np.array_split(group, math.ceil(len(group) / size)) for group in groups)
-    return [batch.tolist() for part in parts for batch in part]
+def _tasks(fit: GainModel, data: SpikeCounts, halves: list[np.ndarray]) -> list[list[int]]:
+    """The draws that each task refits: first the batches that run in lockstep, then the rest."""
+    together = batches(fit, (data[half] for half in halves))
+    rest = sorted(set(range(len(halves))).difference(*together))
+    size = max(len(halves) // _TASKS, 1)
+    return together + [rest[first : first + size] for first in range(0, len(rest), size)]
 
 
 def bootstrap(
@@ -238,7 +231,7 @@ def bootstrap(
     halves = [resampling.draw_half(condition, blocks, rng) for rng in generators]
     table = sweep(
         partial(_work, reference, data, halves, seed),
-        [{"batch": batch} for batch in (None, *_batches(reference, data, halves))],
+        [{"batch": batch} for batch in (None, *_tasks(reference, data, halves))],
         n_jobs=n_jobs,
         scheduler=scheduler,
         progress=progress,

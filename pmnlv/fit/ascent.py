@@ -83,8 +83,10 @@ def ascend(
     tol: float,
     reach: float = torch.inf,
     restrain: Callable[[P, Tensor], Tensor] | None = None,
-) -> Iterator[tuple[P, float]]:
+) -> Iterator[tuple[P, float, Tensor]]:
     """Yield points of rising value, each with the further rise that is predicted, in nats.
+
+    That rise comes as a float and as a tensor. For fits in lockstep, the float is their mean.
 
     `evaluate(x, near, rise)` gives the point at x, or None outside the domain; it may start
     from `near`, and need only be accurate beside the predicted `rise`. No step moves any
@@ -99,13 +101,14 @@ def ascend(
         clipped = (
             whole if restrain is None else restrain(point, stride * whole).clamp_(-reach, reach)
         )
-        slopes = pooled(torch.stack([point.gradient.dot(whole), point.gradient.dot(clipped)]))
+        own = point.gradient.dot(whole)
+        slopes = pooled(torch.stack([own, point.gradient.dot(clipped)]))
         farthest = pooled(whole.abs().max(), torch.amax)[None]
         predicted, slope, longest = torch.cat([slopes, farthest]).tolist()
         if history is not None and not longest <= habits.far * reach:
             history = None
             continue
-        yield point, predicted / 2
+        yield point, predicted / 2, own / 2
         if not predicted / 2 >= tol:
             return
         direction, scale = clipped, min(stride, reach / longest)
@@ -127,6 +130,7 @@ def ascend(
             continue
 
         step, fall = (new.x - point.x)[None], (point.gradient - new.gradient)[None]
+        # Fits in lockstep all remember a step or none does, so each must have met curvature.
         curved = read((fall[0] - _CURVED * point.gradient).dot(step[0]), torch.amin) > 0
         if length < 1 and habits.forgets:
             history = None

@@ -13,7 +13,7 @@ CHUNK, BLOCK = 2**15, 2**17
 _LARGE = 2**22
 # A call costs fits in lockstep more, so their chunk is as long as this many single fits' chunks.
 _FITS_PER_CHUNK = 4
-# Above this many rows, factorising a matrix takes a good part of a fit's time.
+# Above this many rows, a fit is large enough for `rounded_if_large`.
 _MANY_ROWS = 500
 
 

@@ -46,6 +46,8 @@ _REACH_OF_DRAWS = 8.0
 _FEW_TERMS, _MOST_TERMS = 48, 512
 # Above this nu, log p has a step wherever the mean passes 1 or 2, and the steps sharpen with nu.
 _STEPS_FROM, _STEP_ROUGHNESS = 4.0, 0.4
+# Those steps are about this wide in x, over nu, for a link that bends in one unit of x.
+_STEP_WIDTH = 1.2
 # Probabilities held at once while sampling; they then stay in a core's cache.
 _MOST_PROBABILITIES = 2**16
 
@@ -241,6 +243,10 @@ class ComPoissonLaw(CountLaw):
         rate = self.link.rate(x)
         steps = (self.nu - _STEPS_FROM).clamp_min_(0).square_().mul_(_STEP_ROUGHNESS)
         return self.link.roughness(x).addcmul_(steps, ((rate > 0.5) & (rate < 3)).to(x.dtype))
+
+    def resolution(self, std: Tensor) -> Tensor:
+        width = _STEP_WIDTH / (self.link.roughness(std.new_zeros(())).sqrt() * self.nu)
+        return torch.minimum(super().resolution(std), torch.hypot(width, std))
 
     def to(self, dtype: torch.dtype) -> Self:
         return self if dtype == self.nu.dtype else replace(self, nu=self.nu.to(dtype), part_of=None)

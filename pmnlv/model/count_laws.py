@@ -14,6 +14,10 @@ from torch import Tensor
 
 from pmnlv.model.links import Link
 
+# With knots this far apart, a polynomial of degree five errs by under 1e-6 nats for a Poisson count
+# of a few spikes.
+_RESOLUTION = 0.5
+
 
 @dataclass(frozen=True)
 class CountLaw(ABC):
@@ -49,6 +53,10 @@ class CountLaw(ABC):
     def roughness(self, x: Tensor) -> Tensor:
         """One over the squared distance in x over which log p bends; quadrature must resolve it."""
         return self.link.roughness(x)
+
+    def resolution(self, std: Tensor) -> Tensor:
+        """The spacing in x at which a table resolves log p, once a gain's `std` has blurred it."""
+        return torch.full_like(std, _RESOLUTION)
 
     def to(self, dtype: torch.dtype) -> Self:
         """The same law, for arrays of another floating-point type."""

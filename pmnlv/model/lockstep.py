@@ -3,8 +3,10 @@
 A small fit's time goes into calling torch, and not into arithmetic, so a batch of fits costs little
 more than their arithmetic. The code is written for one fit, and vmap gives every tensor a hidden
 axis over the batch. But Python can take only one branch, so wherever the code needs a number to
-decide something, it asks `read` for one that serves the whole batch. Steps and convergence are
-judged on the fits' mean, and a limit that protects a fit is set by the one that needs it most.
+decide something, it asks `read` for one that serves the whole batch. A step is judged by the fits'
+mean rise, and a limit that protects a fit is set by the one that needs it most. Each fit has its
+own estimates, and converges or not by itself. One setting is shared, because Python needs it as a
+number: the weight of a dense factor's weak Wishart prior, which depends on the number of spikes.
 """
 
 import warnings

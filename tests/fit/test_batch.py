@@ -59,9 +59,11 @@ def test_refits_in_lockstep_equal_single_ones(bins, options, batches):
             one, other = getattr(got, name), getattr(alone, name)
             assert np.linalg.norm(one - other) < 0.02 * np.linalg.norm(other), name
         for axis in ("neurons", "time"):
-            one, other = (dict(x.structure_[axis]) for x in (got, alone))
-            assert one.pop("family") == other.pop("family")
-            assert one == pytest.approx(other, rel=0.05, abs=0.01)  # a nugget may be near 0
+            one, other = got.structure_[axis], alone.structure_[axis]
+            assert one["family"] == other["family"] and one.keys() == other.keys()
+            # A kernel with more parameters can make one small matrix in many ways.
+            if one.keys() == {"family", "length"}:
+                assert one["length"] == pytest.approx(other["length"], rel=0.05)
 
 
 def test_data_sets_that_cannot_share_a_batch_keep_their_places(batches):
@@ -86,15 +88,25 @@ def test_a_batch_that_does_not_converge_is_refitted_one_by_one(batches):
     assert batches == [4] and not any(x.converged_ for x in found)
 
 
+def test_a_batch_that_fails_is_refitted_one_by_one(monkeypatch):
+    def singular(*arguments):
+        raise ValueError("singular")
+
+    data = recording()
+    monkeypatch.setattr(batch, "together", singular)
+    assert all(x.converged_ for x in batch.refit_in_batches(VEM().fit(data), halves(data, 4)))
+
+
 def test_only_small_fits_of_the_default_vem_run_in_lockstep():
     class Exponential(Kernel):
         def correlation(self, d, shape):
             return torch.exp(-d / shape[0])
 
     data, large = recording(), SpikeCounts(np.zeros((300, 100, 50)))
-    assert batch.batch_size(VEM(), data) > 4 and batch.batch_size(VEM(), large) == 1
+    assert [len(x) for x in batch.batches(VEM(), [data] * 50)] == [25, 25]
+    assert not batch.batches(VEM(), [large] * 5) and not batch.batches(VEM(), [data] * 3)
     for other in (VEM("matrix-normal"), VEM(time=Exponential()), Partition(), KTM()):
-        assert batch.batch_size(other, data) == 1
+        assert not batch.batches(other, [data] * 5)
 
 
 def test_a_batch_reads_one_number_for_all_its_fits():

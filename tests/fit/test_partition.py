@@ -136,7 +136,7 @@ def test_drift_is_rarely_found_where_there_is_none_and_found_when_shared():
 
     assert sum(drift_regression(onsets, residuals(0), present) is not None for _ in range(100)) <= 4
     root = drift_regression(onsets, residuals(1.5), present).root
-    assert np.median(np.corrcoef(root @ torch.randn(20, 500).double())) > 0.5
+    assert np.median(np.corrcoef(root @ torch.randn(root.shape[1], 500).double())) > 0.5
 
 
 def test_covariates_with_gaps_or_no_information_get_their_stated_treatment():

@@ -49,5 +49,5 @@ def shrunk_rates(problem: Problem, link: Link) -> Tensor:
         return _TuningPoint(x, total, gradient.flatten(), prior, repeats * law.information(f))
 
     first = evaluate(link.inverse(prior.rates).flatten())
-    *_, (last, _) = ascend(first, evaluate, _TOL)
+    *_, (last, _, _) = ascend(first, evaluate, _TOL)
     return link.rate(last.x.view_as(means))

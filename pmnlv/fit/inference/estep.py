@@ -157,7 +157,8 @@ def fit_means(
 
     for remaining in reversed(range(_MOST_PASSES)):
         terms, slope, curvature = rule.expected_terms(law, problem, drive, std)
-        # M' alpha is drive' alpha, less the mean's part of it.
+        # The prior terms are -(M' alpha + beta' precision beta) / 2. With M = drive - mean, that is
+        # -(drive - offset)' alpha / 2, and beta' / 2 times the gradient in beta.
         terms.addcmul_(drive, alpha, value=-0.5).addcmul_(mean.offset, alpha, value=0.5)
         in_beta = mean.adjoint(alpha) - mean.precision(beta)
         reached = total(terms) + (beta * in_beta).sum(dtype=torch.float64) / 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,8 +19,8 @@ from pmnlv.model.quadrature import Terms, expected_terms
 # Nodes per unit of posterior variance, beyond the first two. The page "Inside the default fit"
 # shows the error that this leaves.
 _NODES_PER_VARIANCE, _MOST_NODES = 4, 24
-# The trials that are looked at to choose the nodes.
-_TRIALS_SAMPLED = 16
+# To choose the nodes we look at no fewer trials and counts than this, so at all of a small problem.
+_TRIALS_SAMPLED, _COUNTS_SAMPLED = 16, 8000
 # Picking out some neurons for a finer rule costs about as much as this many nodes of one count.
 _COST_OF_SPLIT = 60_000
 # Nodes are cheap in a table, so it gets one to spare for each of this many trials. A fit is then
@@ -58,7 +59,8 @@ def nodes_needed(law: CountLaw, drive: Tensor, variance: Tensor) -> np.ndarray:
     squared distance in which the log-likelihood bends at the `drive` (K, N, T). So we average that
     ratio's cube.
     """
-    roughness = law.roughness(drive[:: max(1, len(drive) // _TRIALS_SAMPLED)])
+    stride = min(len(drive) // _TRIALS_SAMPLED, drive.numel() // _COUNTS_SAMPLED)
+    roughness = law.roughness(drive[:: max(1, stride)])
     cubes = (roughness * variance.amax(0).to(drive)).pow(3).mean(0).mean(1)
     cubes = pooled(cubes, torch.amax)
     widths = np.nan_to_num(cubes.tolist(), nan=1) ** (1 / 3)
@@ -82,14 +84,14 @@ class Rule:
         """
         trials, neurons, bins = like.shape
         orders, rows = np.maximum(np.ceil(needed).astype(int), 3), trials
-        if one_group and worth_trying(trials, int(orders.min())):
+        if one_group and worth_trying(like, int(orders.min())):
             spare = min(trials // _TRIALS_PER_SPARE_NODE, _MOST_SPARE_NODES)
             orders, rows = np.minimum(orders + spare, _MOST_NODES), USUAL_ENTRIES
         most = int(orders.max())
 
         def cost(order: int) -> float:
             # The few are computed twice, and copied out and back at about the cost of one node.
-            few = np.count_nonzero(orders > order)
+            few = int(np.count_nonzero(orders > order))
             nodes = rows * (order * neurons + most * few) + trials * few
             return bins * nodes + _COST_OF_SPLIT * bool(few)
 
@@ -107,31 +109,31 @@ class Rule:
 
     def _expected(
         self,
-        terms_of: Callable[[Tensor | slice], Terms],
+        law: CountLaw,
+        terms_of: Callable[[Any], Terms],
         problem: Problem,
         drive: Tensor,
         std: Tensor,
     ) -> list[Tensor]:
-        """`expected_terms`, with zeros where no count was observed."""
+        """`expected_terms` of `terms_of(law)`, with zeros where no count was observed."""
 
-        def part(neurons: Tensor | None, order: int) -> list[Tensor]:
-            arrays = [problem.y, drive, std]
-            y, x, s = arrays if neurons is None else (x.index_select(1, neurons) for x in arrays)
-            within = terms_of if neurons is None else lambda some: terms_of(neurons[some])
-            table = tabulated_terms(within, y, x, s, order)
-            return table or list(expected_terms(within(slice(None)), y, x, s, order))
+        def part(law: CountLaw, y: Tensor, x: Tensor, std: Tensor, order: int) -> list[Tensor]:
+            table = tabulated_terms(law, terms_of, y, x, std, order)
+            return table or list(expected_terms(terms_of(law), y, x, std, order))
 
-        found = part(None, self.order)
-        if self.neurons is not None:
-            for whole, finer in zip(found, part(self.neurons, self.finer), strict=True):
-                whole.index_copy_(1, self.neurons, finer)
+        found = part(law, problem.y, drive, std, self.order)
+        if (few := self.neurons) is not None:
+            y, drive, std = (x.index_select(1, few) for x in (problem.y, drive, std))
+            finer = part(law.of_neurons(few), y, drive, std, self.finer)
+            for whole, theirs in zip(found, finer, strict=True):
+                whole.index_copy_(1, few, theirs)
         return [x if problem.observed is None else x.mul_(problem.observed) for x in found]
 
     def expected_terms(
         self, law: CountLaw, problem: Problem, drive: Tensor, std: Tensor
     ) -> list[Tensor]:
         """The expected `law.terms`, its slope and its curvature, each (K, N, T)."""
-        return self._expected(lambda some: law.of_neurons(some).terms, problem, drive, std)
+        return self._expected(law, lambda law: law.terms, problem, drive, std)
 
     def expected_dispersion_slopes(
         self, law: ComPoissonLaw, problem: Problem, drive: Tensor, std: Tensor
@@ -139,6 +141,6 @@ class Rule:
         """Derivatives in log nu of each trial's expected `law.terms` (K, N), and of each neuron's
         total curvature (N,)."""
         value, _, curvature = self._expected(
-            lambda some: law.of_neurons(some).dispersion_terms, problem, drive, std
+            law, lambda law: law.dispersion_terms, problem, drive, std
         )
         return value.sum(2), curvature.sum(0).sum(1)

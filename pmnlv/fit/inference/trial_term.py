@@ -122,8 +122,7 @@ class TrialTerm:
         # a and b enter through D K D, and directly, since the variances are divided by D^2.
         direct = misfit * variance.to(c) / 2
         through_a = (p @ (more_u * of_u[:, None] + more_s @ self.s.to(c)) * p).sum(2)
-        through_b = (
-            q @ (more_v * of_v[:, None] + in_q[..., None] * self.q.to(c)[:, None] / 2) * q
-        ).sum(2)
+        in_time = more_v * of_v[:, None] + in_q[..., None] * self.q.to(c)[:, None] / 2
+        through_b = (q @ in_time * q).sum(2)
         in_a, in_b = (direct.sum(2) + through_a).sum(0), (direct.sum(1) + through_b).sum(0)
         return in_u + more_u, in_v + more_v, in_s + more_s, in_a, in_b

@@ -48,7 +48,7 @@ def maximise(evaluate: Callable[[Tensor], Iterate], x: Tensor, tol: float) -> It
         tol,
         reach=1.0,
     )
-    *_, (last, _) = islice(walk, _INNER_STEPS)
+    *_, (last, _, _) = islice(walk, _INNER_STEPS)
     return last
 
 

@@ -1,8 +1,8 @@
 """Many small refits of one VEM, made in lockstep (`pmnlv.model.lockstep`)."""
 
+import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from copy import copy
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from pmnlv.data import SpikeCounts
 from pmnlv.data.labels import condition_index
 from pmnlv.fit.base import Estimate, GainModel
 from pmnlv.fit.vem.estimator import VEM
-from pmnlv.fit.vem.maximise import Maximum
+from pmnlv.fit.vem.objective import Objective
 from pmnlv.model.kernels import FAMILIES, get_family
 from pmnlv.model.links import get_link
 from pmnlv.model.lockstep import together
@@ -24,11 +24,12 @@ from pmnlv.model.tuning_prior import TuningPrior
 # processor's cache, and gain nothing.
 _NUMBERS = 2**19
 # vmap makes every call dearer, so a smaller batch than this is slower than its fits one by one.
-_FEWEST = 4
+# A larger one than the second number is hardly faster, and shares out badly among processes.
+_FEWEST, _MOST = 4, 40
 
 
-def batch_size(fit: GainModel, data: SpikeCounts) -> int:
-    """How many refits of `fit`, to data sets like this one, to make at once; 1 if they cannot be.
+def _batch_size(fit: GainModel, data: SpikeCounts) -> int:
+    """How many refits of `fit`, to data sets like this one, to make at once.
 
     Only the default VEM runs in lockstep, on complete counts and with the package's own families.
     """
@@ -38,56 +39,64 @@ def batch_size(fit: GainModel, data: SpikeCounts) -> int:
     if any(type(family) not in FAMILIES.values() for family in given):
         return 1
     trials, neurons, bins = data.shape
-    size = _NUMBERS // (neurons * bins * max(trials, neurons, bins))
-    return size if size >= _FEWEST else 1
+    return min(_NUMBERS // (neurons * bins * max(trials, neurons, bins)), _MOST)
 
 
-def likeness(data: SpikeCounts) -> Hashable:
+def _likeness(data: SpikeCounts) -> Hashable:
     """Equal for data sets that can share a batch: those of one shape, with the same conditions."""
     return data.shape, tuple(condition_index(data.conditions, len(data))[0].tolist())
 
 
-def _in_lockstep(fit: VEM, datasets: list[SpikeCounts]) -> list[VEM] | None:
-    """Refits to data sets of one `likeness`, or None if they did not converge together."""
-    blank = fit._for_refit()
-    leader, labelled = copy(blank), [condition_index(x.conditions, len(x)) for x in datasets]
-    leader._warm, leader.conditions_, leader.start = fit, labelled[0][0], "moments"
+def batches(fit: GainModel, datasets: Iterable[SpikeCounts]) -> list[list[int]]:
+    """The places among `datasets` of each batch. Those that are in none must be refitted alone."""
+    alike: dict[tuple[int, Hashable], list[int]] = defaultdict(list)
+    for place, data in enumerate(datasets):
+        alike[max(_batch_size(fit, data), 1), _likeness(data)].append(place)
+    cut = (np.array_split(x, math.ceil(len(x) / size)) for (size, _), x in alike.items())
+    return [places.tolist() for pieces in cut for places in pieces if len(places) >= _FEWEST]
+
+
+def _in_lockstep(fit: VEM, datasets: list[SpikeCounts]) -> list[Estimate | None]:
+    """Estimates from data sets of one `_likeness`, with None for any that did not converge."""
+    leader, labelled = fit._for_refit(), [condition_index(x.conditions, len(x)) for x in datasets]
+    leader._warm, leader.conditions_ = fit, labelled[0][0]
     problems = [leader._problem(x, index) for x, (_, index) in zip(datasets, labelled, strict=True)]
-    found: list[Maximum] = []
+    objectives: list[Objective] = []
 
     def refit(y: Tensor, condition: Tensor) -> tuple[Tensor, ...]:
         problem = replace(problems[0], y=y, condition=condition)
         mean = Mean(problem, TuningPrior.estimate(problem, get_link(fit.link)))
         choices = {"neurons": leader.neurons, "time": leader.time}
-        found.append(leader._select_and_maximise(mean, choices, lambda value: None)[0])
-        point, trace, _ = found[0]
+        (point, trace, converged), _ = leader._select_and_maximise(mean, choices, lambda _: None)
+        objectives.append(point.objective)
         f, (u, v, _) = point.objective.mean.tuning(point.solution.beta), point.solution.gain
-        return f, u, v, trace, point.x
+        return f, u, v, trace, point.x, converged
+
+    def estimate(f: Tensor, u: Tensor, v: Tensor, trace: Tensor, x: Tensor) -> Estimate:
+        structure = objectives[0].describe(x)
+        doubts = leader._structure_warnings(problems[0], structure)
+        return Estimate(f, u, v, True, trace.tolist(), structure, doubts)
 
     with torch.inference_mode():
         stacked = (torch.stack([getattr(x, name) for x in problems]) for name in ("y", "condition"))
-        rows = zip(*together(refit, *stacked), strict=True)
-        if not found[0].converged:
-            return None
-        estimates = []
-        for f, u, v, trace, x in rows:
-            structure = found[0].point.objective.describe(x)
-            doubts = leader._structure_warnings(problems[0], structure)
-            estimates.append(Estimate(f, u, v, True, trace.tolist(), structure, doubts))
-    return [
-        copy(blank)._fit_by(lambda problem, estimate=estimate: estimate, data, check=False)
-        for data, estimate in zip(datasets, estimates, strict=True)
-    ]
+        try:
+            rows = zip(*together(refit, *stacked), strict=True)
+        except ValueError:
+            # One data set that cannot be fitted stops them all. Alone, it spoils only its own fit.
+            return [None] * len(datasets)
+        return [estimate(*row) if converged else None for *row, converged in rows]
+
+
+def _fitted(fit: VEM, data: SpikeCounts, estimate: Estimate | None) -> VEM:
+    """The refit to `data`, from its `estimate` if it has one."""
+    if estimate is None:
+        return fit.refit(data, check=False)
+    return fit._for_refit()._fit_by(lambda problem: estimate, data, check=False)
 
 
 def refit_in_batches(fit: VEM, datasets: Sequence[SpikeCounts]) -> list[VEM]:
-    """`fit.refit(data, check=False)` for each data set, to within the fit's tolerance."""
-    alike: dict[Hashable, list[int]] = defaultdict(list)
-    for place, data in enumerate(datasets):
-        alike[likeness(data) if batch_size(fit, data) > 1 else place].append(place)
-    done: dict[int, VEM] = {}
-    for places in alike.values():
-        members = [datasets[place] for place in places]
-        refits = _in_lockstep(fit, members) if len(members) >= _FEWEST else None
-        done.update(zip(places, refits or [fit.refit(x, check=False) for x in members]))
-    return [done[place] for place in range(len(datasets))]
+    """`fit.refit(data, check=False)` for each data set, each to within the fit's tolerance."""
+    estimates: dict[int, Estimate | None] = {}
+    for places in batches(fit, datasets):
+        estimates.update(zip(places, _in_lockstep(fit, [datasets[i] for i in places]), strict=True))
+    return [_fitted(fit, data, estimates.get(place)) for place, data in enumerate(datasets)]

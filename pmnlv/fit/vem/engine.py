@@ -243,7 +243,7 @@ class VariationalModel(GainModel):
             mean.tuning(solution.beta),
             u,
             v,
-            result.converged,
+            bool(result.converged),
             result.trace.tolist(),
             structure,
             found,

@@ -39,7 +39,7 @@ class VEM(VariationalModel):
         The most rounds to run: 300 by default, or 200 of the paper's algorithm.
     tol : float, optional
         Stop when the objective is predicted to rise by under `tol` nats per count (1e-6) and the
-        last round, or the last few of a long fit, moved U and V by under 5 sqrt(tol). The paper's
+        last round, or the last few of a slow fit, moved U and V by under 5 sqrt(tol). The paper's
         algorithm stops when five rounds raise it by under this fraction (1e-4).
     device : str
         A torch device, or "auto" for CUDA where there is one.

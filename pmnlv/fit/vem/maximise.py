@@ -31,13 +31,16 @@ _NEAR, _ROUNDS_PER_LOOK, _LONGEST_LOOK = 30, 5, 5
 _OPTIMISM = 5
 # No step moves a parameter further than this; for a logarithm, that is a factor of e.
 _REACH = 1.0
+# Fits in lockstep stop once this fraction have converged. The rest cost less to finish alone.
+_ENOUGH = 0.9
 
 
 class Maximum(NamedTuple):
     point: Evaluation
     trace: Tensor
     """The objective after each round."""
-    converged: bool
+    converged: Tensor
+    """True or false. Fits in lockstep each have their own."""
 
 
 def _identified(gain: GainCovariance) -> list[Tensor]:
@@ -48,10 +51,10 @@ def _identified(gain: GainCovariance) -> list[Tensor]:
     return [gain.between(), gain.within()]
 
 
-def _change(old: list[Tensor], new: list[Tensor]) -> float:
+def _change(old: list[Tensor], new: list[Tensor]) -> Tensor:
     """The largest relative change, in the Frobenius norm."""
     changes = [(x - y).norm() / y.norm() for x, y in zip(new, old, strict=True)]
-    return read(torch.stack(changes).max())
+    return torch.stack(changes).max()
 
 
 def maximise(
@@ -84,15 +87,17 @@ def maximise(
     del start
     while point is not None:
         recent: list[list[Tensor]] = []
-        for point, rise in ascend(point, evaluate, nats / 100, _REACH, restrain):  # noqa: B020
+        for point, rise, own_rise in ascend(point, evaluate, nats / 100, _REACH, restrain):  # noqa: B020
             trace.append(point.own_value)
             report(point.value)
             now = _identified(point.solution.gain)
-            if rise < nats and (not recent or _change(recent[0], now) < settled):
-                return Maximum(point, torch.stack(trace), True)
+            converged = own_rise < nats
+            if recent:
+                converged = converged & (_change(recent[0], now) < settled)
             hopeless = recent and point.value + _OPTIMISM * rise < abandon_below
-            if len(trace) >= max_iter or hopeless:
-                return Maximum(point, torch.stack(trace), False)
+            done = rise < _NEAR * nats and read(converged.double()) >= _ENOUGH
+            if done or hopeless or len(trace) >= max_iter:
+                return Maximum(point, torch.stack(trace), converged)
             lingered += rise < _NEAR * nats
             recent = [*recent, now][-max(1, min(lingered // _ROUNDS_PER_LOOK, _LONGEST_LOOK)) :]
             # The quadrature rule is fixed during an ascent, so that values compare.
@@ -102,7 +107,7 @@ def maximise(
         else:
             # No step rose. A loose E-step may have flattered this point, so look once more.
             if rise < nats or before_stall == len(trace) - 1:
-                return Maximum(point, torch.stack(trace), rise < max(10 * nats, _NEGLIGIBLE))
+                return Maximum(point, torch.stack(trace), own_rise < max(10 * nats, _NEGLIGIBLE))
             before_stall, accuracy = len(trace), min(nats, rise)
         point = objective.evaluate(point.x, point.solution, accuracy * _ESTEP_FRACTION / 2)
     raise ValueError("The gain's covariance is numerically singular; try dtype='float64'.")

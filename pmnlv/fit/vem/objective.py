@@ -196,7 +196,7 @@ class Objective:
         if not self.mean.regressions:
             return []
         covariance = rounded_if_large(gain.between() + self.trial_noise, self.mean.offset.dtype)
-        precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance)[0])
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
         return [regression.spectrum(precision) for regression in self.mean.regressions]
 
     def _log_prior(

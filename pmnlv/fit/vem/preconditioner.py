@@ -24,8 +24,9 @@ _LEAST_FREE = 0.1
 # The curvature grows about as nu for a busy neuron, and less for a quiet one. A measured exponent
 # above this is noise.
 _MOST_EXPONENT = 1.2
-# Near its bound, the objective flattens in a dispersion as exp(-rate x), with about this rate. Its
-# curvature there is the rate times its gradient, and the second number is a floor under that.
+# As a dispersion nears its bound, the objective flattens out in its free parameter, and the
+# information falls to zero. The curvature is then about the first number times the gradient, which
+# keeps the step moderate. The second number is a floor under the curvature.
 _SATURATION, _LEAST_CURVATURE = 3.0, 0.1
 # The largest squared correlation between a neuron's own parameters that is believed. It bounds
 # the step along a ridge.
@@ -185,7 +186,7 @@ class Preconditioner:
         }
         if self.own is None:
             return step
-        # a must give up as much as the dispersion that it follows.
+        # Part of the step in a only follows that in the dispersion, so it is cut back with it.
         allowed = step["dispersion"].clamp(-reach, reach)
         a = step["a"].addcmul(self.own.follow, allowed - step["dispersion"])
         return step | {"dispersion": allowed, "a": a}
