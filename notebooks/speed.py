@@ -147,10 +147,10 @@ say(
 # finding its own ranks, and scores all its trials, in a new process.
 
 # %% tags=["hide-input"]
-by_trials = [[50, 50, k] for k in (20, 200, 2000)]
-shapes = [*by_trials, [200, 50, 200]]
-options = {"shapes": shapes, "cores": cores, "device": device}
-found = stored("speed-partition", speed.partition_scaling, recompute=recompute, **options)
+by_trials, largest = [[50, 50, k] for k in (20, 200, 2000)], [1000, 50, 200]
+options = {"cores": cores, "device": device, "recompute": recompute}
+shapes = [*by_trials, [200, 50, 200], largest]
+found = stored("speed-partition", speed.partition_scaling, shapes=shapes, **options)
 headings = {
     "fit_seconds": "fit (s)",
     "score_seconds": "score (s)",
@@ -166,19 +166,19 @@ table(
     f"of the two gain covariances. Of the {len(found)} fits, {found.converged.sum()} converged.",
     digits=2,
 )
-times = found.fit_seconds.to_numpy()[: len(by_trials)]
-say(f"Ten times the trials cost at most {(times[1:] / times[:-1]).max():.1f} times the time.")
+times, large = found.fit_seconds.to_numpy()[: len(by_trials)], found.iloc[-1]
+ktm = stored("speed-ktm", speed.ktm_scaling, shapes=[largest], **options).iloc[0]
+say(
+    f"""Ten times the trials cost at most {(times[1:] / times[:-1]).max():.1f} times the time. A
+    thousand neurons are fitted and scored in {large.fit_seconds + large.score_seconds:.0f} s.
+
+    On those same counts KTM takes {ktm.fit_seconds:.0f} s to fit and {ktm.score_seconds:.0f} s to
+    score, and needs {ktm.gigabytes:.1f} GB. Its errors are {ktm.between_error:.2f} between trials
+    and {ktm.within_error:.2f} within them. It is given the true link, but its model has no gain for
+    the whole trial, no drift and no dispersion."""
+)
 
 # %% [markdown]
-# A thousand neurons are slow. We stopped `speed.partition_scaling([[1000, 50, 200]], 2, "cpu")`
-# after seven minutes, when it had used about 2 GB and was near its tolerance, but had not
-# converged. At that size, pass a looser `tol`, or fit one area at a time.
-#
-# KTM can fit that size, but needs more memory. In a separate run on one thread, `KTM()`
-# took 110 s of processor time and 4.1 GB for `simulate(n_neurons=1000, n_bins=50, n_trials=200)`.
-# Its errors were 0.08 in $U$ and 0.02 in $V$, though it chose rank 20, its limit, for a true rank
-# of 5.
-#
 # ## On a GPU
 #
 # Every estimator takes `device="auto"`, which uses CUDA where there is one. **Speed on a GPU is

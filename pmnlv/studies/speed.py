@@ -177,7 +177,7 @@ def bootstrap_against_paper(draws: int, cores: int, device: str) -> dict[str, fl
     return {"cores": cores, "refits": refits, "paper": three}
 
 
-def _fit_and_score(model: VEM | Partition, counts: Any, cores: int) -> dict[str, Any]:
+def _fit_and_score(model: GainModel, counts: Any, cores: int) -> dict[str, Any]:
     with threads(cores), quietly():
         processor = time.process_time()
         fitting = _timed(model.fit, counts)[1]
@@ -205,13 +205,12 @@ def _vem_at_size(neurons: int, bins: int, trials: int, cores: int, device: str) 
     return _fit_and_score(model, truth.counts, cores) | recovery(model, truth)
 
 
-def _partition_at_size(
-    neurons: int, bins: int, trials: int, cores: int, device: str
+def _planted_at_size(
+    neurons: int, bins: int, trials: int, cores: int, model: GainModel
 ) -> dict[str, Any]:
     truth = plant_everything(neurons, bins, trials)
     data, exact = truth.data, {scale: truth.gain_covariance(scale) for scale in SCALES}
     del truth
-    model = Partition(device=device, progress=False)
     return _fit_and_score(model, data, cores) | {
         f"{scale}_error": relative_error(model.gain_covariance(scale), covariance)
         for scale, covariance in exact.items()
@@ -239,4 +238,12 @@ def scaling(shapes: list[list[int]], cores: int, device: str) -> pd.DataFrame:
 
 def partition_scaling(shapes: list[list[int]], cores: int, device: str) -> pd.DataFrame:
     """As `scaling`, for `Partition()` on simulations with all its parts."""
-    return _in_new_processes(_partition_at_size, shapes, cores, device)
+    return _in_new_processes(
+        _planted_at_size, shapes, cores, Partition(device=device, progress=False)
+    )
+
+
+def ktm_scaling(shapes: list[list[int]], cores: int, device: str) -> pd.DataFrame:
+    """As `partition_scaling`, on the same counts, for KTM with their link."""
+    model = KTM(link="softplus", device=device, progress=False)
+    return _in_new_processes(_planted_at_size, shapes, cores, model)

@@ -41,6 +41,9 @@ _PENALTY = 1.5
 # Private variances and dispersions trade against each other along ridges that hardly change a
 # prediction, so the fit stops a little sooner than VEM's. Much sooner, and starts would disagree.
 _TOL = 2e-6
+# With one bin the counts cannot tell a private variance from a dispersion at all. Rounds beyond this
+# tolerance only drift along that ridge, by less than two starts differ.
+_ONE_BIN_TOL = 1e-5
 
 
 def _regressions(
@@ -86,7 +89,7 @@ class Partition(VariationalModel):
     drift : bool
         Look for slow changes over the recording. It needs the counts' `onsets`.
     tuning, start, max_iter, tol, device, dtype, seed, progress
-        As for `VEM`. The default `tol` is 2e-6.
+        As for `VEM`. The default `tol` is 2e-6, or 1e-5 with dispersions and one bin a trial.
 
     Attributes
     ----------
@@ -212,8 +215,10 @@ class Partition(VariationalModel):
         }
         return pilot.objective.switched(pilot, families, guess if len(names) == 2 else None)
 
-    def _default_tol(self, trial_term: bool) -> float:
-        return _TOL if trial_term or self.noise != "poisson" else super()._default_tol(trial_term)
+    def _default_tol(self, trial_term: bool, bins: int) -> float:
+        if self.noise != "poisson":
+            return _TOL if bins > 1 else _ONE_BIN_TOL
+        return _TOL if trial_term else super()._default_tol(trial_term, bins)
 
     def _cold_start(self, mean: Mean, trial_term: bool, random: bool) -> Start:
         beta, gain, _ = super()._cold_start(mean, trial_term, random)

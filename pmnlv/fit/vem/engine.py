@@ -129,7 +129,7 @@ class VariationalModel(GainModel):
         if self.tol is not None and not self.tol >= 0:
             raise ValueError(f"tol must be zero or more, not {self.tol!r}.")
 
-    def _default_tol(self, trial_term: bool) -> float:
+    def _default_tol(self, trial_term: bool, bins: int) -> float:
         return _TOL
 
     def _warm_start(self, warm: Self, mean: Mean, trial_term: bool) -> Start:
@@ -191,7 +191,8 @@ class VariationalModel(GainModel):
         Also gives the candidates that were tried for each factor that is "auto".
         """
         problem = mean.problem
-        tol = self._default_tol("trial" in choices) if self.tol is None else self.tol
+        default = self._default_tol("trial" in choices, problem.y.shape[2])
+        tol = default if self.tol is None else self.tol
         max_iter = self.max_iter or _MAX_ITER
         positions = {name: None if name == "time" else problem.positions for name in choices}
         given = {k: get_family(x, positions[k]) for k, x in choices.items() if x != "auto"}
