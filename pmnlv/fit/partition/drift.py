@@ -117,7 +117,10 @@ def drift_regression(onsets: np.ndarray, residuals: Tensor, present: Tensor) -> 
         return None
     std = np.sqrt((values**2).mean(0)).clip(1e-12)
     scaled = values / std
-    directions = _shared_directions(scaled)
+    # The directions come from the fast changes alone. With more neurons than trials, each cosine of
+    # the neurons' own drift would otherwise pass for a direction that they share.
+    fast = scaled - cosines @ (cosines.T @ scaled)
+    directions = _shared_directions(fast / np.sqrt((fast**2).mean()).clip(1e-12))
     shared = scaled @ directions
     own_power, own_noise = _power(cosines, scaled - shared @ directions.T)
     shared_power, shared_noise = _power(cosines, shared)

@@ -41,7 +41,7 @@ _PENALTY = 1.5
 # Private variances and dispersions trade against each other along ridges that hardly change a
 # prediction, so the fit stops a little sooner than VEM's. Much sooner, and starts would disagree.
 _TOL = 2e-6
-# With one bin the counts cannot tell a private variance from a dispersion at all. Rounds beyond this
+# With one bin the counts cannot tell a private variance from a dispersion. Rounds beyond this
 # tolerance only drift along that ridge, by less than two starts differ.
 _ONE_BIN_TOL = 1e-5
 
