@@ -117,13 +117,13 @@ def drift_regression(onsets: np.ndarray, residuals: Tensor, present: Tensor) -> 
         return None
     std = np.sqrt((values**2).mean(0)).clip(1e-12)
     scaled = values / std
-    # The directions come from the fast changes alone. With more neurons than trials, each cosine of
-    # the neurons' own drift would otherwise pass for a direction that they share.
+    directions = _shared_directions(scaled)
+    shared_power, shared_noise = _power(cosines, scaled @ directions)
+    # Among many neurons, a cosine of their own drifts passes for a direction that they share. So
+    # their own drift is measured apart from only those directions that the fast changes show.
     fast = scaled - cosines @ (cosines.T @ scaled)
-    directions = _shared_directions(fast / np.sqrt((fast**2).mean()).clip(1e-12))
-    shared = scaled @ directions
-    own_power, own_noise = _power(cosines, scaled - shared @ directions.T)
-    shared_power, shared_noise = _power(cosines, shared)
+    apart = _shared_directions(fast / np.sqrt((fast**2).mean()).clip(1e-12))
+    own_power, own_noise = _power(cosines, scaled - scaled @ apart @ apart.T)
     # A neuron that is absent for long has more than its mean noise in some cosines.
     seen = present.cpu().numpy()
     own_power /= ((cosines**2).T @ seen / seen.mean(0).clip(1 / trials)).clip(1)
