@@ -240,7 +240,7 @@ say(f"""The paper also says that the gain variance changes little. To show that,
 
 # %% tags=["hide-input"]
 def with_partition(n_matches):
-    return all_mice(n_matches, Partition(tol=1e-5, progress=False), ["observed"])
+    return all_mice(n_matches, Partition(progress=False), ["observed"])
 
 
 with plain_warnings():

@@ -175,8 +175,7 @@ table(
 #
 # Partition's gain excludes drift, and its counts need not be Poisson. With one bin it can hardly
 # tell private gain from irregular spiking, so its gain variance and gain correlation lean on its
-# priors. Its link differs too, so compare its ratios with VEM's, and not its values. These fits
-# stop at `tol=1e-5`.
+# priors. Its link differs too, so compare its ratios with VEM's, and not its values.
 
 # %% tags=["hide-input"]
 parts = from_chapter("partition")

@@ -140,6 +140,12 @@ agree("Log determinant", large_matrix=slogdet(all_trials)[1], formula=formula)
 # given two nodes, and up to four more for each unit of its posterior variance, to at most 24. A
 # neuron needs fewer if its drive stays far from the link's bend. Neurons are then put into at most
 # two groups, each with one rule.
+#
+# With more than about a hundred trials, the rule is not applied to every count. One neuron in one
+# bin has the same posterior variance in all trials, and its log-likelihood is linear in the count.
+# So the rule is applied at a few drives that span those trials, and a polynomial of degree five
+# interpolates between them. Trials that miss whole neurons or bins, and fits that need double
+# precision, do without this table.
 
 
 # %% tags=["hide-input"]
@@ -224,6 +230,8 @@ agree("Nats per count", score=score.value, quadrature=on_grid, atol=5 * score.er
 # **The mean.** Drift and covariates are regressions, which the inner loop fits along with the
 # tuning. Drift is a sum of slow cosines over the trials, in order of onset. The prior variances of
 # their weights are estimated from the recording, and are kept only where the evidence is clear.
+# With several times more neurons than trials, chance slow changes in a shared gain are partly taken
+# for drift, so read `drift_` with care there.
 # Last, each neuron's level is shifted so that its expected count equals its mean count. So the mean
 # count passes the fit's check by construction.
 #
@@ -232,9 +240,9 @@ agree("Nats per count", score=score.value, quadrature=on_grid, atol=5 * score.er
 # uses the curvature averaged over the count, which is always positive. The log of each dispersion
 # has a Gaussian prior with mean 0 and standard deviation 0.5.
 #
-# **The ranks.** Those of $U$ and $S$ are chosen together, by factor analysis of a rough first fit.
-# A shared pattern is kept if it raises that likelihood by more than 1.5 nats for each of its
-# parameters.
+# **The ranks.** Those of $U$ and $S$ are chosen together, by factor analysis of a rough first fit,
+# after the covariates and the drift are taken out. A shared pattern is kept if it raises that
+# likelihood by more than 1.5 nats for each of its parameters.
 #
 # **The trial's gain.** It adds $\mathbf{1}\mathbf{1}^\top \otimes S$ to the gain's covariance,
 # which is then no Kronecker product. But the new term has rank at most $N$, so Woodbury's identity

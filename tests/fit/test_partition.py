@@ -268,3 +268,13 @@ def test_it_describes_a_recording_on_which_vem_warns(data_dir):
         found.score_with_error(test, effort=0.1).value
         > vem.score_with_error(test, effort=0.1).value
     )
+
+
+def test_with_more_neurons_than_trials_drift_and_covariates_stay_out_of_the_trial_term():
+    sizes = {"n_neurons": 240, "n_bins": 8, "n_trials": 60, "link": "softplus", "trial": "low-rank"}
+    truth, without = simulate(drift=0.1, covariates=1, **sizes), simulate(**sizes)
+    found, plain = (fit(x.data, noise="poisson") for x in (truth, without))
+    assert found.converged_ and found.structure_["trial"] == plain.structure_["trial"]
+    assert np.trace(found.trial_covariance_) == pytest.approx(
+        np.trace(plain.trial_covariance_), rel=0.15
+    )
