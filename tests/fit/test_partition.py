@@ -139,6 +139,16 @@ def test_drift_is_rarely_found_where_there_is_none_and_found_when_shared():
     assert np.median(np.corrcoef(root @ torch.randn(root.shape[1], 500).double())) > 0.5
 
 
+def test_strong_shared_gain_among_many_neurons_is_not_taken_for_drift():
+    rng, onsets, present = np.random.default_rng(0), np.arange(80.0), torch.ones(80, 200) > 0
+
+    def residuals():
+        shared = rng.normal(size=(80, 5)) @ rng.normal(0, 0.5, (5, 200))
+        return torch.from_numpy(shared + rng.normal(size=(80, 200)))
+
+    assert sum(drift_regression(onsets, residuals(), present) is not None for _ in range(30)) <= 2
+
+
 def test_covariates_with_gaps_or_no_information_get_their_stated_treatment():
     rng = np.random.default_rng(0)
     speed = rng.normal(50, 10, (60, 4))

@@ -119,15 +119,24 @@ def drift_regression(onsets: np.ndarray, residuals: Tensor, present: Tensor) -> 
     scaled = values / std
     directions = _shared_directions(scaled)
     shared_power, shared_noise = _power(cosines, scaled @ directions)
-    # Among many neurons, a cosine of their own drifts passes for a direction that they share. So
-    # their own drift is measured apart from only those directions that the fast changes show.
-    fast = scaled - cosines @ (cosines.T @ scaled)
-    apart = _shared_directions(fast / np.sqrt((fast**2).mean()).clip(1e-12))
-    own_power, own_noise = _power(cosines, scaled - scaled @ apart @ apart.T)
     # A neuron that is absent for long has more than its mean noise in some cosines.
     seen = present.cpu().numpy()
-    own_power /= ((cosines**2).T @ seen / seen.mean(0).clip(1 / trials)).clip(1)
+    excess = ((cosines**2).T @ seen / seen.mean(0).clip(1 / trials)).clip(1)
 
+    def own_part(shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `_power` of each neuron, apart from these `shared` directions (N, R)."""
+        power, noise = _power(cosines, scaled - scaled @ shared @ shared.T)
+        return power / excess, noise
+
+    if _best_spectrum([own_part(directions)[0], shared_power]) is None:
+        return None
+    # Among many neurons, a cosine of their own drifts passes for a direction that they share. So
+    # their own drift is sized apart from only those directions that the fast changes show. Removing
+    # those lowers the noise more than the slow power, so this would not do as the test for drift.
+    fast = scaled - cosines @ (cosines.T @ scaled)
+    own_power, own_noise = own_part(
+        _shared_directions(fast / np.sqrt((fast**2).mean()).clip(1e-12))
+    )
     spectrum = _best_spectrum([own_power, shared_power])
     if spectrum is None:
         return None
