@@ -128,10 +128,10 @@ halves = stored("speed-refits", refits, recompute=recompute, draws=200, cores=co
 halves, floor = halves.set_index("cores"), result["floor"]
 say(
     f"""The 200 refits behind a set of intervals take {halves.refits[1]:.0f} s on one core, and
-    {halves.refits[cores]:.0f} s on {cores}, including the start of their processes. A fit this
-    small spends most of its time in calling torch, and little in arithmetic. So `bootstrap` makes
-    up to 40 refits of `VEM()` at once, in shared calls. Refits of Partition, of KTM, and of large
-    or incomplete counts are made one by one.
+    {halves.refits[cores]:.0f} s on {cores}, including several seconds to start their processes. A
+    fit this small spends most of its time in calling torch, and little in arithmetic. So
+    `bootstrap` makes up to 40 refits of `VEM()` at once, in shared calls. Refits of Partition, of
+    KTM, and of large or incomplete counts are made one by one.
 
     Most of the saving over the paper's VEM is in the number of passes over the counts: it takes
     hundreds of gradient steps, where `VEM()` takes about ten Newton-like steps. One such round
