@@ -48,6 +48,8 @@ _FEW_TERMS, _MOST_TERMS = 48, 512
 _STEPS_FROM, _STEP_ROUGHNESS = 4.0, 0.4
 # Those steps are about this wide in x, over nu, for a link that bends in one unit of x.
 _STEP_WIDTH = 1.2
+# Among steps, every count is taken to have at least this fraction of the usual curvature.
+_LEAST_CURVATURE = 0.4
 # Probabilities held at once while sampling; they then stay in a core's cache.
 _MOST_PROBABILITIES = 2**16
 
@@ -243,6 +245,11 @@ class ComPoissonLaw(CountLaw):
         rate = self.link.rate(x)
         steps = (self.nu - _STEPS_FROM).clamp_min_(0).square_().mul_(_STEP_ROUGHNESS)
         return self.link.roughness(x).addcmul_(steps, ((rate > 0.5) & (rate < 3)).to(x.dtype))
+
+    def curvature_for_newton(self, curvature: Tensor, usual: Tensor) -> Tensor:
+        # On the side of a step, log p is steep and straight, or even curves upwards. Taken at its
+        # word, that would send one count's drive many steps too far.
+        return curvature.clamp_min_(usual * (self.nu > _STEPS_FROM) * _LEAST_CURVATURE)
 
     def resolution(self, std: Tensor) -> Tensor:
         width = _STEP_WIDTH / (self.link.roughness(std.new_zeros(())).sqrt() * self.nu)

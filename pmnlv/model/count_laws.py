@@ -54,6 +54,13 @@ class CountLaw(ABC):
         """One over the squared distance in x over which log p bends; quadrature must resolve it."""
         return self.link.roughness(x)
 
+    def curvature_for_newton(self, curvature: Tensor, usual: Tensor) -> Tensor:
+        """Each count's `curvature` (K, N, T), raised in place to where a Newton step can trust it.
+
+        `usual` broadcasts against it, and is the curvature's mean over like trials.
+        """
+        return curvature.clamp_min_(0)
+
     def resolution(self, std: Tensor) -> Tensor:
         """The spacing in x at which a table resolves log p, once a gain's `std` has blurred it."""
         return torch.full_like(std, _RESOLUTION)

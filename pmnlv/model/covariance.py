@@ -39,7 +39,7 @@ class Metric(NamedTuple):
     dual: Tensor
     """The inverse of B', (n, n)."""
     values: Tensor
-    """(n,)."""
+    """(n,), in rising order."""
     weights: Tensor
     """(n, n)."""
 
@@ -47,6 +47,16 @@ class Metric(NamedTuple):
     def separable(self) -> Tensor:
         """The u for which u u' bounds `weights` above and equals it on the diagonal."""
         return self.weights.diagonal().sqrt()
+
+    def beside_leading(self, modes: int) -> Tensor:
+        """The u for which u u' is near `weights` in the rows of this many leading `modes`.
+
+        There `separable` can be a hundred times too large, since a prior that holds a small
+        eigenvalue up says little about its covariance with a large one.
+        """
+        if not modes:
+            return self.separable
+        return (self.weights[-modes:] / self.separable[-modes:, None]).mean(0)
 
 
 class Family(ABC):
@@ -235,11 +245,12 @@ class LowRank(Family):
         return torch.cat([in_private, 2 * (gradient @ loadings).flatten()])
 
     def preconditioner(self, theta: Tensor, metric: Metric) -> Operator:
-        # The information on a change dU is at most tr(A dU A dU), with A = B diag(u) B'. We invert
-        # that bound by blocks: eliminate W, solve for log psi, and then solve for W.
+        # The information on a change dU is about tr(A dU A dU), with A = B diag(u) B'. We invert
+        # that by blocks: eliminate W, solve for log psi, and then solve for W. A change in W always
+        # involves a leading mode, and one in psi involves them all, so each has its own u.
         loadings, log_private = self._split(theta)
-        private, basis, u = log_private.exp(), metric.basis, metric.separable
-        dual = metric.dual
+        private, basis, dual = log_private.exp(), metric.basis, metric.dual
+        u = metric.beside_leading(self._rank)
 
         def times_a(x: Tensor) -> Tensor:
             return basis @ (u[:, None] * (basis.T @ x))
@@ -250,7 +261,7 @@ class LowRank(Family):
         inner = torch.linalg.inv(loadings.T @ pulled + damping)
         # The information on each log private variance, less what the loadings can take up: the
         # diagonal of a Schur complement.
-        unexplained = basis**2 @ u - ((pulled @ inner) * pulled).sum(1)
+        unexplained = basis**2 @ metric.separable - ((pulled @ inner) * pulled).sum(1)
         schur = (unexplained * private) ** 2 + _PRIVATE_DAMPING
 
         def solve_loadings(g: Tensor) -> Tensor:

@@ -172,8 +172,7 @@ def fit_means(
         summed, step = groups.total(curvature), None
         if not remaining or not value > best + tol / 10:
             return result(reached, summed)
-        # A regular law's log-likelihood can curve upwards, where Newton's method would descend.
-        curvature.clamp_min_(0)
+        curvature = law.curvature_for_newton(curvature, assumed)
         gradients, solver = (slope.sub_(alpha), in_beta), preconditioner(curvature)
         step, rise = _newton_step(mean, posterior, solver, assumed, curvature, gradients, tol)
         del gradients, slope

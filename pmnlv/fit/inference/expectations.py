@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.tabulation import USUAL_ENTRIES, tabulated_terms, worth_trying
+from pmnlv.model.arrays import empty_like
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import CountLaw
 from pmnlv.model.lockstep import pooled, read
@@ -75,18 +77,26 @@ class Rule:
     finer: int = 0
     neurons: Tensor | None = None
     """Those that get the finer rule."""
+    apart: tuple[Tensor, ...] = ()
+    """The trials of each group, where there are several and they are worth a table of their own."""
 
     @classmethod
-    def meeting(cls, needed: np.ndarray, like: Tensor, one_group: bool) -> "Rule":
+    def meeting(cls, needed: np.ndarray, like: Tensor, groups: Groups | None) -> "Rule":
         """The cheapest rule with each neuron's `needed` order, for counts `like` (K, N, T).
 
-        If all trials are in `one_group`, the nodes may be needed only for a table.
+        In `groups` of trials that share their variances, the nodes may be needed only for a table.
         """
         trials, neurons, bins = like.shape
-        orders, rows = np.maximum(np.ceil(needed).astype(int), 3), trials
-        if one_group and worth_trying(like, int(orders.min())):
-            spare = min(trials // _TRIALS_PER_SPARE_NODE, _MOST_SPARE_NODES)
-            orders, rows = np.minimum(orders + spare, _MOST_NODES), USUAL_ENTRIES
+        orders = np.maximum(np.ceil(needed).astype(int), 3)
+        apart = () if groups is None or len(groups) == 1 else groups.members
+        sizes = [] if groups is None else [len(x) for x in apart] or [trials]
+        tabulated = [n for n in sizes if worth_trying(like[:n], int(orders.min()))]
+        rows = trials + sum(USUAL_ENTRIES - n for n in tabulated)
+        if 2 * sum(tabulated) > trials:
+            spare = trials * USUAL_ENTRIES // (rows * _TRIALS_PER_SPARE_NODE)
+            orders = np.minimum(orders + min(spare, _MOST_SPARE_NODES), _MOST_NODES)
+        else:
+            apart, rows = (), trials
         most = int(orders.max())
 
         def cost(order: int) -> float:
@@ -97,8 +107,9 @@ class Rule:
 
         order = min(set(orders.tolist()), key=cost)
         if order == most:
-            return cls(order)
-        return cls(order, most, like.new_tensor(np.flatnonzero(orders > order), dtype=torch.long))
+            return cls(order, apart=apart)
+        few = like.new_tensor(np.flatnonzero(orders > order), dtype=torch.long)
+        return cls(order, most, few, apart)
 
     def outgrown(self, needed: np.ndarray) -> bool:
         """Whether some neuron now needs clearly more nodes: a quarter more, and half a node."""
@@ -117,9 +128,19 @@ class Rule:
     ) -> list[Tensor]:
         """`expected_terms` of `terms_of(law)`, with zeros where no count was observed."""
 
-        def part(law: CountLaw, y: Tensor, x: Tensor, std: Tensor, order: int) -> list[Tensor]:
+        def at_once(law: CountLaw, y: Tensor, x: Tensor, std: Tensor, order: int) -> list[Tensor]:
             table = tabulated_terms(law, terms_of, y, x, std, order)
             return table or list(expected_terms(terms_of(law), y, x, std, order))
+
+        def part(law: CountLaw, y: Tensor, x: Tensor, std: Tensor, order: int) -> list[Tensor]:
+            if not self.apart:
+                return at_once(law, y, x, std, order)
+            found = [empty_like(x) for _ in range(3)]
+            for trials in self.apart:
+                own = y.index_select(0, trials), x.index_select(0, trials), std[trials[:1]]
+                for whole, theirs in zip(found, at_once(law, *own, order), strict=True):
+                    whole.index_copy_(0, trials, theirs)
+            return found
 
         found = part(law, problem.y, drive, std, self.order)
         if (few := self.neurons) is not None:

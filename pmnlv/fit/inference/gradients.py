@@ -121,7 +121,9 @@ def _side(
             overlap = vectors.mT @ (pattern[..., None] * vectors)
             terms.addcmul_(overlap, (scaled * weight[:, None]) @ g.mT)
     # These two parts nearly cancel, so both must see the same misfit, cut short or whole.
-    direct = (mixed * (axis.squares.to(g) @ (1 - g))).sum((0, 2))
-    through = ((vectors @ terms) * vectors * axis.values.to(g)[:, None]).sum((0, 2))
+    # H is 1 - G, but that difference would round to zero for a neuron that is nearly silent.
+    values = axis.values.to(g)
+    direct = (mixed * (axis.squares.to(g) @ (values[..., None] * scaled))).sum((0, 2))
+    through = ((vectors @ terms) * vectors * values[:, None]).sum((0, 2))
     terms.mul_(-0.5).diagonal(dim1=1, dim2=2).add_(plain)
     return terms, (direct - through) / 2

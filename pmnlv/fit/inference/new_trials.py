@@ -64,7 +64,8 @@ def _estep(
 ) -> Means:
     """The E-step in the type of `start`, with `variance` broadcasting against (K, N, T)."""
     needed = nodes_needed(model.law, model.mean, variance) + _SPARE_NODES
-    rule, law = Rule.meeting(needed, start, len(variance) == 1), model.law.to(start.dtype)
+    groups = posterior.groups if len(variance) == 1 else None
+    rule, law = Rule.meeting(needed, start, groups), model.law.to(start.dtype)
     mean, nats = _FixedMean(model.mean.to(start.dtype)), tol * start.numel()
     return fit_means(
         problem.to(start.dtype),

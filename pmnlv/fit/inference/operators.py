@@ -37,14 +37,8 @@ class GroupCovariance:
         flat = None if out is None else out.view(-1, bins)
         return torch.mm(by_neuron.T, self.q.T, out=flat).view(trials, neurons, bins)
 
-    @cached_property
-    def _one_bin(self) -> Tensor:
-        return (self.p * (self.h[0] * self.q.square())) @ self.p.T
-
     def multiply(self, x: Tensor) -> Tensor:
         """Sigma x = P (H * (P' (x / D) Q)) Q' / D, and the trial term's part."""
-        if x.shape[2] == 1 and self.trial is None:
-            return (x[..., 0] @ self._one_bin)[..., None]
         if x.numel() < 2 * BLOCK:
             return self._multiply(x)
         # In blocks that stay in a core's cache, a large recording is multiplied twice as fast.
@@ -82,6 +76,27 @@ class GroupCovariance:
         """L' x, from (trials, N, T) to (`noise_rows`, trials, N)."""
         (h, c), y = self._roots, self._rotate(x)
         return y.mul_(h) if c is None else torch.cat([y * h, (y * self.profile).sum(0)[None] @ c])
+
+
+class ModeCovariance:
+    """Sigma with no trial term, as one (N, N) matrix P diag(H_j) P' for each mode j of V.
+
+    That halves the products over neurons, and repays its making once trials outnumber neurons.
+    The arguments are those of `GroupCovariance`.
+    """
+
+    def __init__(self, p: Tensor, q: Tensor, h: Tensor) -> None:
+        self.q, self.matrices = q, (p * (h * q.square() if len(q) == 1 else h).T[:, None]) @ p.T
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """Sigma x, for x (trials, N, T)."""
+        trials, neurons, bins = x.shape
+        if bins == 1:  # Q is then a number, and is already in the matrix
+            return (x[..., 0] @ self.matrices[0])[..., None]
+        by_count = x.reshape(-1, bins)
+        y = torch.mm(self.q.T, by_count.T, out=room_for(by_count.T)).view(bins, trials, neurons)
+        y = torch.bmm(y, self.matrices, out=room_for(y))
+        return torch.mm(y.view(bins, -1).T, self.q.T, out=room_for(by_count)).view(x.shape)
 
 
 class LowRankCovariance:

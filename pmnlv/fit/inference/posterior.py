@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pmnlv.fit.inference.groups import Groups
-from pmnlv.fit.inference.operators import GroupCovariance, LowRankCovariance
+from pmnlv.fit.inference.operators import GroupCovariance, LowRankCovariance, ModeCovariance
 from pmnlv.fit.inference.trial_term import TrialTerm
 from pmnlv.model.gain import GainCovariance
 
@@ -22,6 +22,8 @@ _LEAST_CURVATURE = 1e-6
 # A low-rank product is made of thin matrices, which run slowly. Per count, it costs about as much
 # as a dense one over _RANK_COST x (rank + _FIXED_COST) neurons.
 _RANK_COST, _FIXED_COST = 3, 30
+
+_Operator = GroupCovariance | LowRankCovariance | ModeCovariance
 
 
 def rank_one(curvature: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +78,7 @@ class KroneckerSum:
         if s is not None:
             q = (time.basis if course is None else time.basis * course[..., None]).sum(1)
             self.trial = TrialTerm(s, q, self.g, neurons.vectors, time.vectors)
-        self._operators: dict[torch.dtype, list[GroupCovariance | LowRankCovariance]] = {}
+        self._operators: dict[torch.dtype, list[_Operator]] = {}
         self.low_rank = low_rank
 
     @classmethod
@@ -122,13 +124,17 @@ class KroneckerSum:
         )
         return GroupCovariance(p, q, h, trial)
 
-    def _fastest(self, group: int, dtype: torch.dtype) -> GroupCovariance | LowRankCovariance:
+    def _fastest(self, group: int, dtype: torch.dtype) -> _Operator:
+        groups, neurons, bins = self.g.shape
         if (
             self.low_rank is None
-            or self.g.shape[2] == 1
-            or _RANK_COST * (self.low_rank[0].shape[1] + _FIXED_COST) > self.g.shape[1]
+            or bins == 1
+            or _RANK_COST * (self.low_rank[0].shape[1] + _FIXED_COST) > neurons
         ):
-            return self.operator(group, dtype)
+            if self.trial is not None or len(self.groups.index) < groups * neurons:
+                return self.operator(group, dtype)
+            parts = self.neurons.dual, self.time.dual, self.h
+            return ModeCovariance(*(x[group].to(dtype) for x in parts))
         time, trial = self.time, None
         if self.trial is not None:
             p = self.neurons.vectors[group].to(dtype)

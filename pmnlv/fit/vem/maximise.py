@@ -17,6 +17,9 @@ _NEGLIGIBLE = 0.05
 # An E-step may leave this fraction of the rise that its round predicts. Less is wasted work, and
 # more makes the gradient too noisy for L-BFGS.
 _ESTEP_FRACTION = 1 / 20
+# The rise is taken to be at least this many tolerances, or a very short step would ask its E-step
+# for more digits than the arrays hold.
+_LEAST_RISE = 0.1
 # The first E-step's accuracy in nats per count. From a mere guess the first step is long, so it
 # can be looser than from an earlier solution.
 _FROM_GUESS, _FROM_SOLUTION = 3e-4, 3e-5
@@ -74,7 +77,8 @@ def maximise(
     nats, settled = tol * objective.n_observed, _SETTLED * tol**0.5
 
     def evaluate(x: Tensor, near: Evaluation, rise: float) -> Evaluation | None:
-        return objective.evaluate(x, near.solution, rise * _ESTEP_FRACTION, near.rule)
+        accuracy = max(rise, _LEAST_RISE * nats) * _ESTEP_FRACTION
+        return objective.evaluate(x, near.solution, accuracy, near.rule)
 
     def restrain(point: Evaluation, step: Tensor) -> Tensor:
         steps = point.preconditioner.restrained(objective.split(step), _REACH)

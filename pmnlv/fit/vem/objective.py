@@ -276,7 +276,7 @@ class Objective:
         beta, gains = near.beta.to(dtype), near.gains.to(dtype)
         if rule is None:
             drive = mean.value(beta) + mean.offset + gains
-            rule = Rule.meeting(nodes_needed(law, drive, variance), problem.y, len(groups) == 1)
+            rule = Rule.meeting(nodes_needed(law, drive, variance), problem.y, groups)
             del drive
         std = groups.broadcast(posterior_std(variance, dtype))
         alpha = near.alpha.to(dtype)
