@@ -21,6 +21,9 @@ _FEWEST_TRIALS = 20
 # A private variance starts at no less than this fraction of the pilot's whole variance, since the
 # fit raises one that is near zero only slowly.
 _LEAST_PRIVATE = 0.04
+# A neuron's variance starts at no more than this multiple of the pilot's. The pseudo-data of one
+# with a few spikes can suggest a thousand times as much, which would take as many rounds to undo.
+_MOST_GROWTH = 3.0
 # A combination of regressors that is this small beside the largest has no effect to remove.
 _IDLE = 1e-4
 
@@ -135,6 +138,12 @@ def _best_split(analysis: JointAnalysis, most_common: int) -> JointFactors:
     return best
 
 
+def _capped(matrix: Tensor, pilots: Tensor) -> Tensor:
+    """`matrix`, with any row scaled down whose variance is far above that in `pilots`."""
+    scale = (_MOST_GROWTH * pilots.diagonal() / matrix.diagonal()).clamp_max(1).sqrt()
+    return scale[:, None] * matrix * scale
+
+
 def _as_gain(pilot: Evaluation, analysis: JointAnalysis, found: JointFactors) -> GainCovariance:
     """The U, V and S that would give the pseudo-data these factors.
 
@@ -156,7 +165,7 @@ def _as_gain(pilot: Evaluation, analysis: JointAnalysis, found: JointFactors) ->
     # A constant added to V raises U's variance between trials from the pilot's to kappa's.
     in_pilot = (_steady_course(pilot) @ q.time.vectors[0]).square().dot(q.time.values[0])
     v = gain.v + ((found.kappa * within - in_pilot) / between).clamp_min(0)
-    return GainCovariance(u, v, s)
+    return GainCovariance(_capped(u, gain.u), v, _capped(s, gain.between()))
 
 
 def choose_two_ranks(pilot: Evaluation, penalty: float) -> tuple[dict[str, int], GainCovariance]:
