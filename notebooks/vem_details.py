@@ -144,8 +144,8 @@ agree("Log determinant", large_matrix=slogdet(all_trials)[1], formula=formula)
 # With more than about a hundred trials, the rule is not applied to every count. One neuron in one
 # bin has the same posterior variance in all trials, and its log-likelihood is linear in the count.
 # So the rule is applied at a few drives that span those trials, and a polynomial of degree five
-# interpolates between them. Trials that miss whole neurons or bins, and fits that need double
-# precision, do without this table.
+# interpolates between them. Each large group of trials that miss the same neurons or bins has its
+# own table. Fits that need double precision do without.
 
 
 # %% tags=["hide-input"]
@@ -237,8 +237,10 @@ agree("Nats per count", score=score.value, quadrature=on_grid, atol=5 * score.er
 #
 # **The count law.** The Conway-Maxwell-Poisson law has no formula for its normalising constant, so
 # that is tabulated once. Its log-probability need not be concave in the drive, so Newton's method
-# uses the curvature averaged over the count, which is always positive. The log of each dispersion
-# has a Gaussian prior with mean 0 and standard deviation 0.5.
+# takes a negative curvature as zero. A very regular neuron's log-probability climbs in steps, and
+# there each count is given at least 40% of the neuron's usual curvature. That changes the path to
+# the maximum, but not the maximum. The log of each dispersion has a Gaussian prior with mean 0 and
+# standard deviation 0.5.
 #
 # **The ranks.** Those of $U$ and $S$ are chosen together, by factor analysis of a rough first fit,
 # after the covariates and the drift are taken out. A shared pattern is kept if it raises that

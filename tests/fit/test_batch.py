@@ -1,5 +1,7 @@
 """Refits in lockstep, against the same refits made one at a time."""
 
+from copy import copy
+
 import numpy as np
 import pytest
 import torch
@@ -51,8 +53,9 @@ def test_refits_in_lockstep_equal_single_ones(bins, options, batches):
     found = batch.refit_in_batches(fit, datasets)
     assert batches == [4]
     for got, half in zip(found, datasets, strict=True):
-        alone = fit.refit(half, check=False)
-        assert got.converged_ and got.get_params() == alone.get_params()
+        assert got.converged_ and got.get_params() == fit.refit(half, check=False).get_params()
+        # At the default tolerance a single fit can stop on a shoulder, short of the maximum.
+        alone = copy(fit).set_params(tol=1e-8).refit(half, check=False)
         assert vars(got).keys() == vars(alone).keys()
         assert got.objective_[-1] == pytest.approx(alone.objective_[-1], abs=0.1)
         for name in ("neuron_covariance_", "time_covariance_", "tuning_"):
@@ -86,6 +89,20 @@ def test_a_batch_that_does_not_converge_is_refitted_one_by_one(batches):
     with pytest.warns(match="before it converged"):
         found = batch.refit_in_batches(fit, halves(data, 4))
     assert batches == [4] and not any(x.converged_ for x in found)
+
+
+def test_a_straggler_is_finished_alone_and_keeps_its_place(monkeypatch):
+    def second_unfinished(fit, *stacked):
+        f, *rest, converged = together(fit, *stacked)
+        return f.index_fill(0, torch.tensor(1), 0), *rest, converged & (torch.arange(4) != 1)
+
+    data = recording()
+    fit, datasets = VEM().fit(data), halves(data, 4)
+    whole = batch.refit_in_batches(fit, datasets)
+    whole[1] = fit.refit(datasets[1], check=False)
+    monkeypatch.setattr(batch, "together", second_unfinished)
+    for got, expected in zip(batch.refit_in_batches(fit, datasets), whole, strict=True):
+        np.testing.assert_allclose(got.tuning_, expected.tuning_)
 
 
 def test_a_batch_that_fails_is_refitted_one_by_one(monkeypatch):

@@ -10,7 +10,7 @@ from pmnlv import simulate
 from pmnlv.fit.inference.groups import Groups
 from pmnlv.fit.inference.marginal import log_marginal, log_mean_weight
 from pmnlv.fit.inference.new_trials import Model, expected_counts, infer
-from pmnlv.fit.inference.operators import LowRankCovariance
+from pmnlv.fit.inference.operators import LowRankCovariance, ModeCovariance
 from pmnlv.fit.inference.posterior import KroneckerSum
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import PoissonLaw
@@ -56,6 +56,18 @@ def test_the_low_rank_product_equals_the_eigenbasis_one(rank, trial):
     fast.low_rank = w, psi
     assert isinstance(fast._fastest(0, x.dtype), LowRankCovariance)
     np.testing.assert_allclose(fast.multiply(x), plain.multiply(x), atol=1e-8)
+
+
+@pytest.mark.parametrize("bins", [1, 4])
+def test_the_product_with_a_matrix_for_each_mode_matches_dense_algebra(bins):
+    truth, rng = simulate(n_neurons=3, n_bins=bins, n_trials=7), np.random.default_rng(0)
+    arrays = truth.neuron_covariance, 0.7 * truth.time_covariance, rng.random(3), rng.random(bins)
+    u, v, a, b, x = map(torch.from_numpy, (*arrays, truth.gains))
+    groups = Groups.of(Problem.from_arrays(truth.counts, truth.conditions))
+    q = KroneckerSum.of(GainCovariance(u, v), a, b, groups)
+    assert isinstance(q._fastest(0, x.dtype), ModeCovariance)
+    precision = torch.linalg.inv(torch.kron(u, v)) + torch.diag(torch.kron(a, b))
+    np.testing.assert_allclose(q.multiply(x).flatten(1) @ precision, x.flatten(1), atol=1e-8)
 
 
 def test_the_jackknife_removes_most_of_the_bias_of_a_log_mean():

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 from pmnlv import VEM, Partition, simulate
 from pmnlv.fit.inference import tabulation
 from pmnlv.fit.inference.expectations import Rule
+from pmnlv.fit.inference.groups import Groups
 from pmnlv.model.com_poisson import ComPoissonLaw
 from pmnlv.model.count_laws import PoissonLaw
 from pmnlv.model.links import LINKS
@@ -110,6 +111,21 @@ def test_a_finer_rule_reaches_its_own_neurons_through_a_table():
     assert (coarse - fine)[:, 2].abs().max() > 0.02
     np.testing.assert_allclose(value[:, 2], fine[:, 2], atol=1e-3)
     np.testing.assert_allclose(value[:, 1], coarse[:, 1], atol=5e-3)
+
+
+def test_groups_of_trials_that_miss_different_counts_each_get_their_own_variances():
+    law = PoissonLaw(LINKS["softplus"])
+    y, drive, std = cells(law.link, trials=1000)
+    counts = y.numpy().copy()
+    counts[::3, 1] = counts[7, :, 4] = np.nan
+    problem = Problem.from_arrays(counts, np.zeros(len(y)), dtype=y.dtype)
+    groups = Groups.of(problem)
+    std = groups.broadcast(std * torch.tensor([0.3, 0.6, 0.9])[:, None, None])
+    rule = Rule.meeting(np.full(3, 12.0), y, groups)
+    assert sorted(map(len, rule.apart)) == [1, 334, 665]
+    exact = expected_terms(law.terms, y.double(), drive.double(), std.double(), 60)
+    for found, expected in zip(rule.expected_terms(law, problem, drive, std), exact, strict=True):
+        np.testing.assert_allclose(found, problem.mask(expected), atol=1e-3)
 
 
 @pytest.mark.parametrize("model", [VEM(), Partition("dense", trial="dense")], ids=type)

@@ -76,3 +76,15 @@ def test_start_finds_a_period():
 def test_bad_families_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_prior_that_holds_up_small_eigenvalues_does_not_shorten_the_step_in_the_loadings():
+    family, trials = LowRank(1), 2000
+    theta = torch.cat([torch.full((N,), -5.0), torch.linspace(1, 2, N)]).double()
+    values, basis = torch.linalg.eigh(family.matrix(theta, N))
+    weights = trials / 2 / torch.outer(1 + values, 1 + values) + 1 / torch.outer(values, values)
+    tangents = torch.func.jacrev(lambda x: basis.T @ family.matrix(x, N) @ basis)(theta)
+    fisher = torch.einsum("ijp,ij,ijq->pq", tangents, weights, tangents)
+    wanted = torch.cat([torch.zeros(N), torch.eye(N)[0] - torch.eye(N)[1]]).double()
+    step = family.preconditioner(theta, Metric(basis, basis, values, weights))(fisher @ wanted)
+    np.testing.assert_allclose(step[N:], wanted[N:], atol=0.1)
