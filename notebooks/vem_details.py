@@ -144,8 +144,8 @@ agree("Log determinant", large_matrix=slogdet(all_trials)[1], formula=formula)
 # With more than about a hundred trials, the rule is not applied to every count. One neuron in one
 # bin has the same posterior variance in all trials, and its log-likelihood is linear in the count.
 # So the rule is applied at a few drives that span those trials, and a polynomial of degree five
-# interpolates between them. Each large group of trials that miss the same neurons or bins has its
-# own table. Fits that need double precision do without.
+# interpolates between them. In a fit, each large group of trials that miss the same neurons or bins
+# has its own table. Fits that need double precision do without.
 
 
 # %% tags=["hide-input"]

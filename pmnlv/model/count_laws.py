@@ -57,7 +57,7 @@ class CountLaw(ABC):
     def curvature_for_newton(self, curvature: Tensor, usual: Tensor) -> Tensor:
         """Each count's `curvature` (K, N, T), raised in place to where a Newton step can trust it.
 
-        `usual` broadcasts against it, and is the curvature's mean over like trials.
+        `usual` broadcasts against it, and is the curvature D^2 that the posterior assumes.
         """
         return curvature.clamp_min_(0)
 

@@ -172,7 +172,7 @@ def fit_means(
         summed, step = groups.total(curvature), None
         if not remaining or not value > best + tol / 10:
             return result(reached, summed)
-        curvature = law.curvature_for_newton(curvature, assumed)
+        curvature = problem.mask(law.curvature_for_newton(curvature, assumed))
         gradients, solver = (slope.sub_(alpha), in_beta), preconditioner(curvature)
         step, rise = _newton_step(mean, posterior, solver, assumed, curvature, gradients, tol)
         del gradients, slope

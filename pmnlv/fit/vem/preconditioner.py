@@ -140,11 +140,12 @@ class Preconditioner:
         of_a = q.neurons.squares[0].mv(weights.sum(1)).add_(_LEAST_INFORMATION)
         of_b = q.time.squares[0].mv(weights.sum(0)).add_(_LEAST_INFORMATION)
         if q.trial is not None:
-            # The trial term is one number for all of a neuron's bins. So a[n], which acts on them
-            # all, meets the square of its summed variance, and b[t] meets each bin's own square.
+            # The information is a sum of squared posterior covariances. The trial term correlates
+            # all of a neuron's bins, so for a[n] its variance is summed over them before squaring.
+            # For b it is squared bin by bin, and then averaged. The rest is its product with H.
             variance, half = q.trial.variance[0], q.groups.sizes / 2
-            summed, beside = variance.sum(1), q.neurons.squares[0].mv(q.h[0].mean(1))
-            of_a += summed * (summed + 2 * beside) * half
+            summed, mean_h = variance.sum(1), q.neurons.squares[0].mv(q.h[0].mean(1))
+            of_a += summed * (summed + 2 * mean_h) * half
             of_b += (variance * (variance + 2 * q.h[0].mean())).sum() * half / len(of_b)
         solvers["a"] = lambda x: x / of_a
         solvers["b"] = lambda x: x / of_b - x.sum() / of_b.sum()  # a has the scale

@@ -21,8 +21,9 @@ _FEWEST_TRIALS = 20
 # A private variance starts at no less than this fraction of the pilot's whole variance, since the
 # fit raises one that is near zero only slowly.
 _LEAST_PRIVATE = 0.04
-# A neuron's variance starts at no more than this multiple of the pilot's. The pseudo-data of one
-# with a few spikes can suggest a thousand times as much, which would take as many rounds to undo.
+# A neuron's variance in U starts at no more than this multiple of the pilot's, and that in S at no
+# more than this multiple of the pilot's variance between trials. The pseudo-data of a neuron with a
+# few spikes can suggest far more, which would take hundreds of rounds to undo.
 _MOST_GROWTH = 3.0
 # A combination of regressors that is this small beside the largest has no effect to remove.
 _IDLE = 1e-4
