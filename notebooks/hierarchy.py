@@ -43,7 +43,7 @@ from pmnlv import VEM, Partition, plot
 from pmnlv.analysis.checks import noise_correlations
 from pmnlv.analysis.sharing import area_sharing
 from pmnlv.book import check, literal, plain_warnings, results, say, show, stored
-from pmnlv.datasets import GABOR_SESSIONS, is_available, load_flashes, load_gabors, load_v1_v2
+from pmnlv.datasets import GABOR_SESSIONS, load_flashes, load_gabors, load_v1_v2
 from pmnlv.studies import hierarchy
 from pmnlv.studies.hierarchy import decomposition, figures, time_scales
 from pmnlv.studies.hierarchy.inference import LIKELY_SESSIONS, in_words, step
@@ -377,8 +377,10 @@ def macaque():
 
 
 def from_recording(name, compute, dataset):
-    again = recompute and is_available(dataset)
-    return stored(name, compute, dataset=dataset, recompute=again)
+    try:
+        return stored(name, compute, dataset=dataset, recompute=recompute)
+    except FileNotFoundError:
+        return stored(name, compute, dataset=dataset)
 
 
 with plain_warnings():
