@@ -29,8 +29,8 @@ _MOST_EXPONENT = 1.2
 # keeps the step moderate. The second number is a floor under the curvature.
 _SATURATION, _LEAST_CURVATURE = 3.0, 0.1
 # The largest squared correlation between a neuron's own parameters that is believed. It bounds
-# the step along a ridge.
-_MOST_CORRELATION = 0.95
+# the step along a ridge. With one bin the ridge is long and curved, and a long step leaves it.
+_MOST_CORRELATION, _WITH_ONE_BIN = 0.95, 0.9
 
 
 class Scores(NamedTuple):
@@ -174,7 +174,8 @@ class Preconditioner:
         chain = torch.stack([*slopes, slope], 1)
         information = products.view(n, len(places), -1) * chain[..., None] * chain[:, None]
         diagonal = information.diagonal(dim1=1, dim2=2)
-        diagonal.div_(_MOST_CORRELATION).add_(torch.stack(floors, 1))
+        most = _MOST_CORRELATION if len(self.blocks["b"]) > 1 else _WITH_ONE_BIN
+        diagonal.div_(most).add_(torch.stack(floors, 1))
         root = diagonal.sqrt()
         lower = torch.linalg.cholesky_ex(information / root[..., None] / root[:, None])[0]
         maps = torch.linalg.inv_ex(lower)[0] * root[..., None] / root[:, None]
