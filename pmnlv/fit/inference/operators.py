@@ -78,6 +78,20 @@ class GroupCovariance:
         return y.mul_(h) if c is None else torch.cat([y * h, (y * self.profile).sum(0)[None] @ c])
 
 
+def _to_modes(x: Tensor, q: Tensor) -> Tensor:
+    """x (trials, N, T) in the time basis `q` (T, T), as (T, trials, N)."""
+    trials, neurons, bins = x.shape
+    by_bin = x.reshape(-1, bins).T
+    return torch.mm(q.T, by_bin, out=room_for(by_bin)).view(bins, trials, neurons)
+
+
+def _to_bins(y: Tensor, q: Tensor) -> Tensor:
+    """The adjoint of `_to_modes`, from (T, trials, N) to (trials, N, T)."""
+    bins, trials, neurons = y.shape
+    by_count = y.view(bins, -1).T
+    return torch.mm(by_count, q.T, out=room_for(by_count)).view(trials, neurons, bins)
+
+
 class ModeCovariance:
     """Sigma with no trial term, as one (N, N) matrix P diag(H_j) P' for each mode j of V.
 
@@ -90,13 +104,11 @@ class ModeCovariance:
 
     def multiply(self, x: Tensor) -> Tensor:
         """Sigma x, for x (trials, N, T)."""
-        trials, neurons, bins = x.shape
-        if bins == 1:  # Q is then a number, and is already in the matrix
+        if x.shape[2] == 1:  # Q is then a number, and is already in the matrix
             return (x[..., 0] @ self.matrices[0])[..., None]
-        by_count = x.reshape(-1, bins)
-        y = torch.mm(self.q.T, by_count.T, out=room_for(by_count.T)).view(bins, trials, neurons)
+        y = _to_modes(x, self.q)
         y = torch.bmm(y, self.matrices, out=room_for(y))
-        return torch.mm(y.view(bins, -1).T, self.q.T, out=room_for(by_count)).view(x.shape)
+        return _to_bins(y, self.q)
 
 
 class LowRankCovariance:
@@ -138,9 +150,8 @@ class LowRankCovariance:
 
     def multiply(self, x: Tensor) -> Tensor:
         """Sigma x, for x (trials, N, T)."""
-        trials, neurons, bins = x.shape
-        by_count = x.reshape(-1, bins)
-        y = torch.mm(self.q.T, by_count.T, out=room_for(by_count.T)).view(bins, trials, neurons)
+        trials, _, bins = x.shape
+        y = _to_modes(x, self.q)
         factors = y @ self.z
         if self.trial is None:
             y.mul_(self.own)
@@ -152,5 +163,4 @@ class LowRankCovariance:
             along = along @ c
             factors -= (along @ z.T).view(trials, bins, -1).transpose(0, 1)
             y.mul_(self.own).addcmul_(kept, along)
-        by_mode = y.baddbmm_(factors, self.z.mT).view(bins, -1)
-        return torch.mm(by_mode.T, self.q.T, out=room_for(by_count)).view(x.shape)
+        return _to_bins(y.baddbmm_(factors, self.z.mT), self.q)
